@@ -1,0 +1,156 @@
+"""What a lab observed: one row for each group of subjects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import Array, frozen
+from stagewise.display import Displayed, Section, Table, exact, plural
+from stagewise.errors import StagewiseError
+from stagewise.models import Model
+
+LARGEST = 1e100
+MOST_SUBJECTS = 1e12
+_ROWS_SHOWN = 40
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Data(Displayed):
+    """`response` is the number of the `n` subjects that responded to `dose`.
+
+    For counts, it is the count and `n` the exposure; for rates, the mean of `n` measurements.
+    `n` defaults to 1. `stage` numbers the stage of each row. `notes` says how a file was read,
+    and `source` which file it was.
+    """
+
+    dose: Array
+    n: Array
+    response: Array
+    stage: Array
+    notes: tuple[str, ...]
+    source: str
+
+    def __init__(
+        self,
+        dose: Any = (),
+        n: Any = None,
+        response: Any = (),
+        *,
+        stage: Any = 1,
+        notes: Sequence[str] = (),
+        source: str = "",
+    ) -> None:
+        doses = as_numbers(dose, "dose")
+        given = {"dose": doses, "n": 1 if n is None else n, "response": response, "stage": stage}
+        for name, values in given.items():
+            shared = name in ("n", "stage") and np.isscalar(values)
+            column = as_numbers([values] * doses.size if shared else values, name)
+            if column.size != doses.size:
+                raise StagewiseError(
+                    f"The data have {plural(doses.size, 'dose')} but {plural(column.size, 'value')}"
+                    f" of {name}. Give one for each dose."
+                )
+            object.__setattr__(self, name, frozen(column, int if name == "stage" else float))
+        object.__setattr__(self, "notes", tuple(notes))
+        object.__setattr__(self, "source", source)
+        if (negative := np.flatnonzero(self.n < 0)).size:
+            row = negative[0]
+            raise StagewiseError(f"Row {row + 1}: n is {self.n[row]:g}. It cannot be negative.")
+
+    def check(self, model: Model) -> None:
+        """Refuse rows that the model could not have produced."""
+        if fault := first_fault(model, self.dose, self.n, self.response):
+            raise StagewiseError(f"Row {fault[0] + 1}: {fault[1]}. Check that row.")
+
+    @property
+    def subjects(self) -> float:
+        total = float(self.n.sum())
+        return int(total) if total.is_integer() else total
+
+    def take(self, rows: Array) -> "Data":
+        return Data(self.dose[rows], self.n[rows], self.response[rows], stage=self.stage[rows])
+
+    def by_stage(self) -> list["Data"]:
+        order = np.argsort(self.stage, kind="stable")
+        parts = np.split(order, np.flatnonzero(np.diff(self.stage[order])) + 1)
+        return [self.take(rows) for rows in parts if rows.size]
+
+    @staticmethod
+    def of_stages(stages: Sequence["Data"], numbers: Sequence[int] | None = None) -> "Data":
+        """Join stages, numbering them from 1 unless `numbers` are given."""
+        if not stages:
+            return Data()
+        dose, n, response = (
+            np.concatenate([getattr(stage, name) for stage in stages])
+            for name in ("dose", "n", "response")
+        )
+        labels = np.repeat(numbers or range(1, len(stages) + 1), [len(stage) for stage in stages])
+        return Data(dose, n, response, stage=labels)
+
+    def __add__(self, later: "Data") -> "Data":
+        return Data.of_stages([*self.by_stage(), *later.by_stage()])
+
+    def __len__(self) -> int:
+        return int(self.dose.size)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Data) and all(
+            np.array_equal(getattr(self, name), getattr(other, name))
+            for name in ("dose", "n", "response")
+        )
+
+    def to_dict(self) -> dict[str, list[float]]:
+        return {name: getattr(self, name).tolist() for name in ("dose", "n", "response")}
+
+    def table(self, most: int = _ROWS_SHOWN) -> Table:
+        shown = zip(self.dose[:most], self.n, self.response, strict=False)
+        rows = [[exact(value) for value in row] for row in shown]
+        if len(self) > most:
+            rows.append([f"and {len(self) - most:,} more", "", ""])
+        return Table(["dose", "n", "response"], rows, ">>>")
+
+    def sections(self) -> list[Section]:
+        return [Section(f"Data: {plural(len(self), 'row')}", [*self.notes, self.table()])]
+
+
+def as_numbers(values: Any, name: str) -> Array:
+    """A flat array of finite numbers."""
+    try:
+        numbers = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise StagewiseError(f"The values of {name} must be a list of numbers ({error}).") from None
+    if numbers.ndim != 1:
+        raise StagewiseError(f"The values of {name} must be a flat list of numbers.")
+    if (bad := np.flatnonzero(~(np.abs(numbers) < LARGEST))).size:
+        raise StagewiseError(
+            f"Row {bad[0] + 1}: {name} is {numbers[bad[0]]}. "
+            "Give a finite number, or leave the row out."
+        )
+    return numbers
+
+
+def first_fault(model: Model, dose: Array, n: Array, y: Array) -> tuple[int, str] | None:
+    """The first row that is impossible under the model, and what is wrong with it."""
+    counted, binary = model.kind != "rate", model.kind == "binary"
+    rules: list[tuple[Any, Callable[[str, str, str], str]]] = [
+        (
+            (dose < 0) & model.is_log,
+            lambda d, n, y: f"the dose {d} has no logarithm (doses that are already logarithms "
+            "need the linear scale)",
+        ),
+        ((dose < 0) & (not counted), lambda d, n, y: f"the dose {d} is negative"),
+        (n < 0, lambda d, n, y: f"a negative number of subjects, {n}"),
+        (n > MOST_SUBJECTS, lambda d, n, y: f"{n} subjects, more than the limit of 1e12"),
+        ((y < 0) & counted, lambda d, n, y: f"a negative number of responses, {y}"),
+        ((n % 1 != 0) & (model.kind != "count"), lambda d, n, y: f"{n} subjects is not whole"),
+        ((y % 1 != 0) & counted, lambda d, n, y: f"{y} responses is not a whole number"),
+        ((y > n) & binary, lambda d, n, y: f"{y} responses out of {n} subjects"),
+        ((n == 0) & (y != 0), lambda d, n, y: f"a response of {y} from no subjects"),
+    ]
+    faults = [(int(np.argmax(bad)), order) for order, (bad, _) in enumerate(rules) if bad.any()]
+    if not faults:
+        return None
+    row, order = min(faults)
+    return row, rules[order][1](exact(dose[row]), exact(n[row]), exact(y[row]))

@@ -1,0 +1,129 @@
+"""How results show themselves: the same blocks become terminal text or HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+WIDTH = 96
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A measured value, to a few significant digits."""
+    if math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    if 10**digits <= abs(round(value)) < 1e9:
+        return f"{value:.0f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def exact(value: float) -> str:
+    """A dose or count with all its digits, so that it reads back as the same number."""
+    return repr(float(value) + 0.0).removesuffix(".0")
+
+
+def percent(share: float, decimals: int = 0) -> str:
+    """A share as a percentage that is never rounded to all or nothing."""
+    text, least = f"{share:.{decimals}%}", 10.0 ** -(decimals + 2)
+    if 0 < share < least / 2:
+        return f"<{least:.{decimals}%}"
+    return f">{1 - least:.{decimals}%}" if 1 - least / 2 <= share < 1 else text
+
+
+def with_unit(text: str, unit: str) -> str:
+    return f"{text} {unit}" if unit else text
+
+
+def plural(count: float, noun: str) -> str:
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def listing(items: Iterable[str]) -> str:
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def strict_json(value: Any) -> Any:
+    """Plain Python values, with None for NaN and infinity, which JSON cannot hold."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    align: str = ""
+    """One of < or > for each column. Columns left out are aligned left."""
+
+    def lines(self) -> list[str]:
+        rows = [row for row in (self.header, *self.rows) if row]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        sides = self.align.ljust(len(widths), "<")
+        return [
+            "   ".join(
+                f"{cell:{side}{width}}"
+                for cell, side, width in zip(row, sides, widths, strict=True)
+            ).rstrip()
+            for row in rows
+        ]
+
+    def html(self) -> str:
+        def line(cells: Sequence[str], tag: str) -> str:
+            sides = self.align.ljust(len(cells), "<")
+            kinds = [' class="number"' if side == ">" else "" for side in sides]
+            inner = (f"<{tag}{kinds[i]}>{html.escape(c)}</{tag}>" for i, c in enumerate(cells))
+            return f"<tr>{''.join(inner)}</tr>"
+
+        head = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""
+        return f"<table>{head}<tbody>{''.join(line(r, 'td') for r in self.rows)}</tbody></table>"
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[str | Table]
+
+    def text(self) -> str:
+        lines = [self.title]
+        for block in self.blocks:
+            parts = block.lines() if isinstance(block, Table) else _wrap(block)
+            lines += [f"  {part}" for part in parts]
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        body = (
+            block.html() if isinstance(block, Table) else f"<p>{html.escape(block)}</p>"
+            for block in self.blocks
+        )
+        return f"<section><h3>{html.escape(self.title)}</h3>{''.join(body)}</section>"
+
+
+def _wrap(sentence: str) -> list[str]:
+    return textwrap.wrap(sentence, WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def as_text(sections: Iterable[Section]) -> str:
+    return "\n\n".join(section.text() for section in sections if section.blocks)
+
+
+class Displayed:
+    """A result that prints as text and shows as tables in a notebook."""
+
+    def sections(self) -> list[Section]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self.sections())
+
+    def _repr_html_(self) -> str:
+        return "".join(section.html() for section in self.sections() if section.blocks)

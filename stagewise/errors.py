@@ -1,0 +1,67 @@
+"""What stagewise tells its users when something is wrong, or worth a second look."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+
+
+class StagewiseError(Exception):
+    """Any error that a user can cause. The message names the cause and the cure."""
+
+
+class NotFoundError(StagewiseError):
+    """A study, stage, plan or schedule that does not exist."""
+
+
+class ConflictError(StagewiseError):
+    """A request that clashes with what is already stored."""
+
+
+class StoreError(StagewiseError):
+    """A store that cannot be opened, read or written."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning about a result: `code` for programs, `message` for people."""
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def one_of(value: object, choices: Iterable[str], what: str) -> str:
+    """Return the choice that `value` names, whatever its letter case."""
+    allowed = list(choices)
+    text = str(value).strip().lower()
+    if text in allowed:
+        return text
+    near = difflib.get_close_matches(text, allowed, n=1)
+    hint = f' Did you mean "{near[0]}"?' if near else ""
+    raise StagewiseError(f'Unknown {what} "{value}".{hint} Choose from: {", ".join(allowed)}.')
+
+
+def finite_number(value: object, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+        raise StagewiseError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive_number(value: object, what: str) -> float:
+    number = finite_number(value, what)
+    if number <= 0:
+        raise StagewiseError(f"{what} must be above 0, not {number:g}.")
+    return number
+
+
+def whole_number(value: object, what: str, *, least: int = 1, most: float = math.inf) -> int:
+    number = finite_number(value, what)
+    if not number.is_integer() or number < least:
+        raise StagewiseError(f"{what} must be a whole number, {least} or more, not {number:g}.")
+    if number > most:
+        raise StagewiseError(f"{what} can be at most {most:,.0f}, not {number:,.0f}.")
+    return int(number)

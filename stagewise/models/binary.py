@@ -1,0 +1,241 @@
+"""Curves for yes-or-no responses. Everything is built from logs, to stay right in the tails."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from stagewise.arrays import Array, Values, quietly
+from stagewise.models.curve import Curve, Geometry, Kind, Likelihood, Ratio
+
+
+class Tails(NamedTuple):
+    """log P, log(1 − P), and the two hazards P′/P and P′/(1 − P)."""
+
+    log_p: Array
+    log_q: Array
+    rise: Array
+    fall: Array
+
+
+@dataclass(frozen=True)
+class BinaryCurve(Curve):
+    """A response probability P(c). A subclass gives `tails`, `bend` and `quantile`."""
+
+    kind: ClassVar[Kind] = "binary"
+
+    def tails(self, c: Array) -> Tails:
+        raise NotImplementedError
+
+    def bend(self, c: Array) -> Values:
+        """P″/P′."""
+        raise NotImplementedError
+
+    def quantile(self, share: Values) -> Values:
+        raise NotImplementedError
+
+    def psi(self, c: Array) -> Array:
+        tails = self.tails(c)
+        return np.asarray(tails.rise * tails.fall)
+
+    def psi_slope(self, c: Array) -> Array:
+        tails = self.tails(c)
+        return np.asarray(2 * self.bend(c) - tails.rise + tails.fall)
+
+    @cached_property
+    @quietly
+    def mode(self) -> float:
+        c = self.quantile(np.linspace(0.01, 0.99, 99))
+        return float(c[np.argmax(self.psi(c))])
+
+    @cached_property
+    def width(self) -> float:
+        return float(self.quantile(0.9) - self.quantile(0.1))
+
+    def mean(self, c: Array, alpha: Values = None) -> Array:
+        return np.asarray(np.exp(self.tails(c).log_p))
+
+    def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
+        log_p, log_q, rise, fall = self.tails(c)
+        up, down = y * rise, (n - y) * fall
+        score = up - down
+        curvature = up * rise + down * fall - score * self.bend(c)
+        return Likelihood(y * log_p + (n - y) * log_q, score, curvature)
+
+    def effective_dose(self, alpha: Values, beta: Values, share: float) -> Ratio:
+        return Ratio(self.quantile(share) - alpha, (-1.0, 0.0), beta, (0.0, 1.0))
+
+
+def _mirror(c: Array, log_small: Array, small_hazard: Values) -> Tails:
+    """The tails of a symmetric curve, from the log and the hazard of the smaller one."""
+    small = np.exp(log_small)
+    log_large, large_hazard = np.log1p(-small), small_hazard * small / (1 - small)
+    left = c < 0
+    return Tails(
+        np.where(left, log_small, log_large),
+        np.where(left, log_large, log_small),
+        np.where(left, small_hazard, large_hazard),
+        np.where(left, large_hazard, small_hazard),
+    )
+
+
+def _log_expit(c: Array) -> Array:
+    return np.asarray(np.minimum(c, 0) - np.log1p(np.exp(-np.abs(c))))
+
+
+def _log_complement(log_p: Array) -> Array:
+    """log(1 − p), for p near either end."""
+    return np.where(log_p < -0.7, np.log1p(-np.exp(log_p)), np.log(-np.expm1(log_p)))
+
+
+class Logit(BinaryCurve, name="logit"):
+    geometry: ClassVar[Geometry] = "even"
+
+    def tails(self, c: Array) -> Tails:
+        log_p = _log_expit(c)
+        log_q = _log_expit(-c)
+        return Tails(log_p, log_q, np.exp(log_q), np.exp(log_p))
+
+    def bend(self, c: Array) -> Values:
+        return -np.tanh(c / 2)
+
+    def quantile(self, share: Values) -> Values:
+        return special.logit(share)
+
+    # The rest are shortcuts: this curve is the default, and simulations spend their time here.
+    def psi(self, c: Array) -> Array:
+        odds = np.exp(-np.abs(c))
+        return np.asarray(odds / np.square(1 + odds))
+
+    def mean(self, c: Array, alpha: Values = None) -> Array:
+        return np.asarray(1 / (1 + np.exp(-c)))
+
+    def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
+        log_p = _log_expit(c)
+        p = np.exp(log_p)
+        expected = n * p
+        return Likelihood(n * log_p - (n - y) * c, y - expected, expected * (1 - p))
+
+
+class Probit(BinaryCurve, name="probit"):
+    geometry: ClassVar[Geometry] = "even"
+
+    def tails(self, c: Array) -> Tails:
+        scaled = special.erfcx(np.abs(c) * math.sqrt(0.5))
+        return _mirror(c, np.log(scaled / 2) - c * c / 2, math.sqrt(2 / math.pi) / scaled)
+
+    def bend(self, c: Array) -> Values:
+        return -c
+
+    def quantile(self, share: Values) -> Values:
+        return special.ndtri(share)
+
+    def psi(self, c: Array) -> Array:
+        scaled, bell = special.erfcx(np.abs(c) * math.sqrt(0.5)), np.exp(-0.5 * c * c)
+        return np.asarray(bell / (math.pi * scaled * (1 - 0.5 * scaled * bell)))
+
+
+class Laplace(BinaryCurve, name="laplace"):
+    geometry: ClassVar[Geometry] = "even-cusp"
+    cusps = (0.0,)
+
+    def tails(self, c: Array) -> Tails:
+        return _mirror(c, -np.abs(c) - math.log(2), 1.0)
+
+    def bend(self, c: Array) -> Values:
+        return -np.sign(c)
+
+    def quantile(self, share: Values) -> Values:
+        return np.sign(0.5 - share) * np.log(2 * np.minimum(share, 1 - share))
+
+    def psi(self, c: Array) -> Array:
+        return np.asarray(1 / (2 * np.exp(np.abs(c)) - 1))
+
+
+class DoubleReciprocal(BinaryCurve, name="double-reciprocal"):
+    geometry: ClassVar[Geometry] = "even-cusp"
+    cusps = (0.0,)
+    concave = False
+
+    def tails(self, c: Array) -> Tails:
+        hazard = 1 / (1 + np.abs(c))
+        return _mirror(c, np.log(hazard / 2), hazard)
+
+    def bend(self, c: Array) -> Values:
+        return -2 * np.sign(c) / (1 + np.abs(c))
+
+    def quantile(self, share: Values) -> Values:
+        return (share - 0.5) / np.minimum(share, 1 - share)
+
+    def psi(self, c: Array) -> Array:
+        size = np.abs(c)
+        return np.asarray(1 / (np.square(1 + size) * (2 * size + 1)))
+
+
+class Cloglog(BinaryCurve, name="cloglog"):
+    geometry: ClassVar[Geometry] = "two-point"
+
+    def tails(self, c: Array) -> Tails:
+        held = np.clip(c, -300, 300)  # Beyond this, log P is c itself and 1 − P is nothing.
+        rate = np.exp(held)
+        log_p = _log_complement(-rate) + np.minimum(c - held, 0)
+        return Tails(log_p, -rate, rate / np.expm1(rate), rate)
+
+    def bend(self, c: Array) -> Values:
+        return 1 - np.exp(np.minimum(c, 300))
+
+    def quantile(self, share: Values) -> Values:
+        return np.log(-np.log1p(-share))
+
+    def psi(self, c: Array) -> Array:
+        rate = np.exp(np.minimum(c, 300))
+        return np.asarray(rate / special.exprel(rate))
+
+
+@dataclass(frozen=True)
+class SkewedLogit(BinaryCurve, name="skewed-logit"):
+    shape: float = 0.5
+    geometry: ClassVar[Geometry] = "two-point"
+
+    def tails(self, c: Array) -> Tails:
+        held = np.minimum(c, 600)  # Beyond this, log(1 − P) falls as −c.
+        base = _log_expit(held)
+        log_p = self.shape * base
+        rise = self.shape * np.exp(base - held)
+        return Tails(log_p, _log_complement(log_p) + held - c, rise, rise / np.expm1(-log_p))
+
+    def bend(self, c: Array) -> Values:
+        return self.shape - (self.shape + 1) / (1 + np.exp(-c))
+
+    def quantile(self, share: Values) -> Values:
+        log_base = np.log(share) / self.shape
+        return log_base - np.log(-np.expm1(log_base))
+
+
+@dataclass(frozen=True)
+class WithBackground(BinaryCurve):
+    """Abbott's formula: a share of subjects respond at any dose, and the curve acts on the rest."""
+
+    base: BinaryCurve
+    rate: float
+    geometry: ClassVar[Geometry] = "two-point"
+    concave = False
+
+    @property
+    def cusps(self) -> tuple[float, ...]:  # type: ignore[override]
+        return self.base.cusps
+
+    def tails(self, c: Array) -> Tails:
+        log_p, log_q, rise, fall = self.base.tails(c)
+        log_rest = math.log1p(-self.rate)
+        log_total = np.logaddexp(math.log(self.rate), log_rest + log_p)
+        return Tails(log_total, log_rest + log_q, rise * np.exp(log_rest + log_p - log_total), fall)
+
+    def bend(self, c: Array) -> Values:
+        return self.base.bend(c)
+
+    def quantile(self, share: Values) -> Values:
+        return self.base.quantile(share)

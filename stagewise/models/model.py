@@ -1,0 +1,227 @@
+"""A model as the user states it, and a guess at its parameters."""
+
+import math
+from dataclasses import KW_ONLY, asdict, dataclass, replace
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+
+from stagewise.arrays import Array, Values, quietly
+from stagewise.errors import StagewiseError, finite_number, one_of, positive_number
+from stagewise.models import binary, measured
+from stagewise.models.curve import CURVES, Curve, Kind
+from stagewise.models.targets import Target
+
+SCALES = ("linear", "log10", "ln")
+CUSTOM = "custom"
+
+
+def model_names() -> list[str]:
+    return list(CURVES)
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A response curve on a dose scale.
+
+    `shape` is the skewed logit's exponent. `background` is the share of subjects that respond at
+    any dose, or "estimate". `direction` is "rising" or "falling"; left unset, the response is
+    taken to rise until the data clearly say otherwise. A curve of your own is a formula in c:
+    `probability` for P(c), or `psi` for Ψ(c), which is enough to design but not to fit.
+    """
+
+    name: str = "logit"
+    scale: str = "linear"
+    _: KW_ONLY
+    shape: float | None = None
+    background: float | Literal["estimate"] = 0.0
+    direction: str | None = None
+    probability: str | None = None
+    psi: str | None = None
+
+    def __post_init__(self) -> None:
+        def settle(field: str, value: object) -> None:
+            object.__setattr__(self, field, value)
+
+        settle("name", self._checked_name())
+        settle("scale", one_of(self.scale, SCALES, "dose scale"))
+        settle("shape", self._checked_shape())
+        settle("background", self._checked_background())
+        if self.direction is not None:
+            settle("direction", one_of(self.direction, ("rising", "falling"), "direction"))
+        if self.kind != "binary" and self.background:
+            raise StagewiseError(
+                f"A background response is for yes-or-no data, not for {self.name}. Leave it out."
+            )
+        if self.kind == "rate" and (self.is_log or self.direction == "falling"):
+            raise StagewiseError(
+                "A Michaelis–Menten curve rises with the dose itself. "
+                "Use the linear scale and leave out the direction."
+            )
+
+    def _checked_name(self) -> str:
+        if self.probability is None and self.psi is None:
+            return one_of(self.name, CURVES, "model")
+        if self.name not in ("logit", CUSTOM) or None not in (self.probability, self.psi):
+            raise StagewiseError("Give just one of a model's name, `probability` and `psi`.")
+        return CUSTOM
+
+    def _checked_shape(self) -> float | None:
+        default = getattr(CURVES.get(self.name), "shape", None)
+        if self.shape is None:
+            return default
+        if default is None:
+            raise StagewiseError(f"The {self.name} model has no shape. Use skewed-logit for one.")
+        if not 0.01 <= (shape := finite_number(self.shape, "The shape")) <= 100:
+            raise StagewiseError(f"The shape must be from 0.01 to 100, not {shape:g}.")
+        return shape
+
+    def _checked_background(self) -> float | str:
+        if self.background == "estimate":
+            return self.background
+        rate = finite_number(self.background or 0.0, 'The background, unless it is "estimate",')
+        if not 0 <= rate < 1:
+            raise StagewiseError(
+                f"The background is a share from 0 to below 1, not {rate:g}. For 5%, give 0.05."
+            )
+        return rate
+
+    @property
+    def curve(self) -> Curve:
+        rate = 0.0 if self.background == "estimate" else self.background
+        return _curve(self.name, self.shape, rate, self.probability, self.psi)
+
+    @property
+    def kind(self) -> Kind:
+        return self.curve.kind
+
+    @property
+    def is_log(self) -> bool:
+        return self.scale != "linear"
+
+    @property
+    def sign(self) -> float:
+        """The sign that the slope is expected to have."""
+        return -1.0 if self.direction == "falling" else 1.0
+
+    @property
+    def has_effective_doses(self) -> bool:
+        return self.kind in ("binary", "rate") or (self.kind == "count" and not self.is_log)
+
+    def check_target(self, target: Target) -> None:
+        if target.percent is not None and self.kind == "count" and self.is_log:
+            raise StagewiseError(
+                f"For counts, {target.name} is measured from the count at dose 0, which a log "
+                "scale does not have. Use the linear scale, or aim at the slope."
+            )
+
+    def is_dose(self, target: Target) -> bool:
+        return target.percent is not None or (self.kind == "rate" and target.parameter == 1)
+
+    def with_background(self, rate: float) -> "Model":
+        return replace(self, background=rate)
+
+    @quietly
+    def to_x(self, dose: Values) -> Array:
+        """The dose on the model's scale."""
+        doses = np.asarray(dose, dtype=float)
+        if not self.is_log:
+            return doses
+        return np.asarray(np.log10(doses) if self.scale == "log10" else np.log(doses))
+
+    @quietly
+    def to_dose(self, x: Values) -> Array:
+        if not self.is_log:
+            return np.asarray(x, dtype=float)
+        return np.asarray(np.exp(x * math.log(10) if self.scale == "log10" else x))
+
+    def is_informative(self, dose: Array) -> Array:
+        """Which doses say anything of α and β: on a log scale and for rates, 0 does not."""
+        return dose > 0 if self.is_log or self.kind == "rate" else np.ones(dose.shape, dtype=bool)
+
+    @quietly
+    def mean(self, alpha: Values, beta: Values, dose: Values) -> Array:
+        """One subject's expected response."""
+        curve = self.curve
+        c = curve.position(alpha, beta, self.to_x(dose))
+        return curve.mean(np.clip(c, -1e100, 1e100), alpha)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __repr__(self) -> str:
+        options = [f"{key}={value!r}" for key, value in asdict(self).items() if value]
+        return f"Model({', '.join([repr(self.name), *options[1:]])})"
+
+    def __str__(self) -> str:
+        name = self.name
+        if name == CUSTOM:
+            name = f"P(c) = {self.probability}" if self.probability else f"Ψ(c) = {self.psi}"
+        text = name + (f" (shape {self.shape:g})" if self.shape else "")
+        text += f" on {self.scale} dose" if self.is_log else ""
+        if self.background == "estimate":
+            return f"{text}, background estimated"
+        return text + (f", background {100 * self.background:.3g}%" if self.background else "")
+
+
+@lru_cache(maxsize=256)
+def _curve(
+    name: str, shape: float | None, background: float, probability: str | None, psi: str | None
+) -> Curve:
+    curve: Curve
+    if name == CUSTOM:
+        from stagewise.models import custom  # sympy is slow to import
+
+        curve = custom.PsiCurve(psi) if psi is not None else custom.ProbabilityCurve(probability)
+    else:
+        curve = CURVES[name](**({} if shape is None else {"shape": shape}))
+    if background and isinstance(curve, binary.BinaryCurve):
+        return binary.WithBackground(curve, background)
+    return curve
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A model with values for α and β that do not come from data."""
+
+    model: Model
+    alpha: float
+    beta: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise StagewiseError('A guess starts with a Model, as in Guess(Model("logit"), 0, 1).')
+        names = self.model.curve.parameter_names
+        check = positive_number if self.model.kind == "rate" else finite_number
+        object.__setattr__(self, "alpha", check(self.alpha, f"The guess for {names[0]}"))
+        object.__setattr__(self, "beta", check(self.beta, f"The guess for {names[1]}"))
+        if self.beta == 0:
+            raise StagewiseError("A slope of 0 means that dose has no effect. Guess another β.")
+
+    @classmethod
+    def from_doses(
+        cls,
+        model: Model,
+        *,
+        ed50: float | None = None,
+        ed90: float | None = None,
+        km: float | None = None,
+        vmax: float = 1.0,
+    ) -> "Guess":
+        """A guess in the lab's terms: ED50 and ED90; Km for rates; ED50 alone for counts."""
+        curve = model.curve
+        if isinstance(curve, measured.MichaelisMenten):
+            return cls(model, vmax, positive_number(ed50 if km is None else km, "The guessed Km"))
+        if km is not None:
+            raise StagewiseError(f"Km belongs to michaelis-menten. For {model.name}, guess ED50.")
+        check = positive_number if model.is_log or model.kind == "count" else finite_number
+        x50 = float(model.to_x(check(ed50, "The guessed ED50")))
+        if not isinstance(curve, binary.BinaryCurve):
+            model.check_target(Target.ed(50))
+            return cls(model, 0.0, float(curve.effective_dose(0.0, model.sign, 0.5).top) / x50)
+        x90 = float(model.to_x(check(ed90, "The guessed ED90")))
+        if x50 == x90:
+            raise StagewiseError("The guessed ED50 and ED90 are the same dose. Make them differ.")
+        beta = float(curve.quantile(0.9) - curve.quantile(0.5)) / (x90 - x50)
+        return cls(model, float(curve.quantile(0.5)) - beta * x50, beta)
