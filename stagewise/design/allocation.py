@@ -1,0 +1,130 @@
+"""Whole numbers of subjects on a list of allowed positions."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+
+from stagewise.arrays import TIE, Array, Batch, first_best, pick
+from stagewise.design.information import TINY, Information
+from stagewise.design.problem import Problem
+
+_ENUMERATE_UP_TO = 20_000
+_PROMISING = 7
+_CELLS = 1_000_000
+"""How many allocations are held in memory at once."""
+
+
+@dataclass
+class _Choices(Batch):
+    problem: Problem
+    moments: Array
+    """Ψ·(1, c, c²) of one unit at each position, with c measured from the anchor."""
+    least: Array
+    most: Array
+
+    def loss(self, moments: Array) -> Array:
+        mass = np.maximum(moments[0], 0) + TINY
+        mean = moments[1] / mass
+        scatter = np.maximum(moments[2] - mean * moments[1], 0)
+        total = self.problem.prior + Information(mass, mean + self.problem.anchor, scatter)
+        # One dose alone cannot be fitted, even where it happens to sit on the target.
+        singular = total.scatter <= 1e-13 * np.abs(moments[2]) + 1e-25 * total.mass
+        loss = self.problem.loss(total)
+        return np.asarray(np.fmin(np.where(singular, 1e200 / total.mass, loss), 1e300))
+
+    def total(self, counts: Array) -> Array:
+        return np.asarray((self.moments * counts).sum(axis=1))
+
+
+def allocate(problem: Problem, c: Array, units: int, least: Array, most: Array) -> Array:
+    """The best counts that sum to `units`, between `least` and `most` at each row of `c`.
+
+    Few choices are enumerated. Otherwise subjects are exchanged until no move among the most
+    promising positions helps.
+    """
+    offset, mass = c - problem.anchor, problem.point(c)[0] / units
+    choices = _Choices(problem, np.stack([mass, mass * offset, mass * offset**2]), least, most)
+    ways = math.comb(units + len(c) - 1, len(c) - 1)
+    solve, width = (_enumerated, ways) if ways <= _ENUMERATE_UP_TO else (_exchanged, 4000)
+    size = max(1, _CELLS // max(width, len(c) ** 2))
+    parts = [solve(choices[at : at + size], units) for at in range(0, problem.size, size)]
+    return np.hstack(parts)
+
+
+@lru_cache(maxsize=16)
+def _compositions(units: int, places: int) -> Array:
+    bars = np.array(list(combinations(range(units + places - 1), places - 1)), dtype=float)
+    return np.diff(bars, axis=1, prepend=-1, append=units + places - 1)[::-1] - 1
+
+
+def _best_row(table: Array, choices: _Choices, moments: Array, base: Array, room: Array) -> Array:
+    """The row of `table` that does most good when added to `base`, and stays within `room`."""
+    losses = choices.loss(base[:, None] + table @ moments)
+    for column, low, high in zip(table.T[..., None], room[0], room[1], strict=True):
+        if (low > column.min()).any() or (high < column.max()).any():
+            losses[(column < low) | (column > high)] = np.inf
+    return np.asarray(table[first_best(losses)].T)
+
+
+def _enumerated(choices: _Choices, units: int) -> Array:
+    table, room = _compositions(units, len(choices.least)), np.stack([choices.least, choices.most])
+    return _best_row(table, choices, choices.moments, np.zeros((3, 1)), room)
+
+
+def _greedy(choices: _Choices, units: int) -> Array:
+    counts, columns = choices.least.copy(), np.arange(choices.problem.size)
+    while (left := units - counts.sum(axis=0)).any():
+        portion, room = np.ceil(left / 4), choices.most - counts
+        losses = choices.loss(choices.total(counts)[:, None] + choices.moments * portion)
+        best = first_best(np.where(room > 0, losses, np.inf))
+        counts[best, columns] += np.minimum(portion, pick(room, best))
+    return counts
+
+
+def _exchanged(choices: _Choices, units: int) -> Array:
+    counts = _greedy(choices, units)
+    for size in reversed([3**power for power in range(20) if 3**power <= max(1, units / 8)]):
+        active, part = np.arange(choices.problem.size), choices
+        for _ in range(200):
+            change = _best_move(part, counts[:, active], size)
+            counts[:, active] += change
+            moved = np.flatnonzero(change.any(axis=0))
+            if not moved.size:
+                break
+            active, part = active[moved], part[moved]
+    return counts
+
+
+@lru_cache
+def _moves(places: int, depth: int) -> Array:
+    """Every way to move up to `depth` units among some places; no move comes first."""
+    moves = {(0,) * places: None}
+    for moved in range(1, depth + 1):
+        picks = combinations_with_replacement(range(places), moved)
+        heaps = [np.bincount(chosen, minlength=places) for chosen in picks]
+        moves |= {tuple(to - away): None for to in heaps for away in heaps if not to @ away}
+    return np.array(list(moves), dtype=float)
+
+
+def _best_move(choices: _Choices, counts: Array, size: int) -> Array:
+    moments, total = choices.moments * size, choices.total(counts)
+    room = np.stack([choices.least - counts, choices.most - counts]) / size
+    promise = np.full(counts.shape, np.inf)
+    for source in np.flatnonzero((room[0] <= -1).any(axis=1)):
+        losses = choices.loss((total - moments[:, source])[:, None] + moments)
+        losses[(room[1] < 1) | (room[0, source] > -1)] = np.inf
+        losses[source] = np.inf
+        promise = np.minimum(promise, losses)
+        promise[source] = np.minimum(promise[source], losses.min(axis=0))
+    # Positions in use always take part: a move often pays only once they are rebalanced.
+    gain = promise / choices.loss(total) - ((room[0] <= -1) & (room[1] >= 1))
+    order = np.argsort(np.round(gain / TIE), axis=0, kind="stable")
+    rows = np.sort(order[:_PROMISING], axis=0)
+    moments, room = (np.take_along_axis(part, rows[None], axis=1) for part in (moments, room))
+    table = _moves(len(rows), 3 if size == 1 else 2)
+    change = np.zeros_like(counts)
+    np.put_along_axis(change, rows, _best_row(table, choices, moments, total, room) * size, axis=0)
+    return change

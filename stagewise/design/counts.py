@@ -1,0 +1,98 @@
+"""From weights to whole numbers of subjects, when any dose in the range can be made up."""
+
+from dataclasses import replace
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from stagewise.arrays import TIE, Array, first_best, pick
+from stagewise.design.minimise import descend, minimise
+from stagewise.design.problem import Problem, Support
+from stagewise.design.weights import merged
+
+_FEW = 8
+"""With this few subjects, the best doses for whole counts can be far from the approximate ones."""
+
+
+def whole_counts(problem: Problem, support: Support, units: int) -> tuple[Array, Array]:
+    """Positions, and counts that sum to `units`: round, exchange, then move the positions."""
+    c, counts = support.c, _rounded(support.weights, units)
+    if units > _FEW:
+        counts = _exchanged(problem, c, counts, units)
+        c, weights = merged(problem, c, counts / units, cost=1e-4)
+        return _moved(problem, c, weights, anywhere=False), np.round(weights * units)
+    options = counts[:, None] + _shifts(len(c))[..., None]
+    allowed = (options >= 0).all(axis=0)
+    option, owner = np.nonzero(allowed)
+    each, weights = problem[owner], options[:, option, owner] / units
+    places, losses = np.zeros(options.shape), np.full(allowed.shape, np.inf)
+    places[:, option, owner] = moved = _moved(each, c[:, owner], weights, anywhere=True)
+    losses[option, owner] = each.value(moved, weights)
+    best = first_best(losses, 10 * TIE)
+    c, weights = merged(problem, pick(places, best), pick(options, best) / units, cost=1e-4)
+    return c, np.round(weights * units)
+
+
+def _rounded(weights: Array, units: int) -> Array:
+    # The nudge makes an exact half round the same way whatever noise it carries.
+    edges = np.floor(np.cumsum(weights, axis=0) * units + 0.501)
+    edges[-1] = units
+    return np.diff(edges, axis=0, prepend=0)
+
+
+@lru_cache
+def _shifts(points: int) -> Array:
+    """Every way to move at most one subject to or from each point; no move comes first."""
+    return np.array([s for s in product((0, 1, -1), repeat=points) if not sum(s)], dtype=float).T
+
+
+def _exchanged(problem: Problem, c: Array, counts: Array, units: int) -> Array:
+    shifts, active = _shifts(len(c)), np.arange(problem.size)
+    while active.size:
+        options = counts.take(active, axis=1)[:, None] + shifts[..., None]
+        losses = problem.value(c[:, None], options / units)
+        best = first_best(np.where((options >= 0).all(axis=0), losses, np.inf))
+        moved = np.flatnonzero(best)
+        counts[:, active[moved]] += shifts[:, best[moved]]
+        active, problem, c = active[moved], problem[moved], c[:, moved]
+    return counts
+
+
+def _moved(problem: Problem, c: Array, weights: Array, *, anywhere: bool) -> Array:
+    """Move each position in turn to where it serves best, with the counts fixed."""
+    c, active = c.copy(), np.arange(problem.size)
+    current, loss = c, problem.value(c, weights)
+    for sweep in range(12):
+        before = loss
+        for row in range(len(c)):
+            loss = _move_row(problem, current, weights, row, loss, anywhere and not sweep)
+        c[:, active] = current
+        going = np.flatnonzero(loss < before * (1 - (1e-5 if anywhere else 1e-3)))
+        if not going.size:
+            break
+        active, problem, loss = active[going], problem[going], loss[going]
+        current, weights = current[:, going], weights[:, going]
+    return c
+
+
+def _move_row(
+    problem: Problem, c: Array, weights: Array, row: int, loss: Array, anywhere: bool
+) -> Array:
+    others = [other for other in range(len(c)) if other != row]
+    rest = problem.total(c[others], weights[others])
+    alone = replace(problem, prior=rest, scale=problem.scale * weights[row])
+    if anywhere:
+        place = minimise(_loss_at, alone, np.sort(np.vstack([problem.grid(24), c[row]]), axis=0))
+    else:
+        lower, upper = (problem.inside(c[row] + side * problem.unit) for side in (-1, 1))
+        place = descend(_loss_at, alone, lower, c[row], upper, tolerance=1e-3)
+    moved = _loss_at(place, alone)
+    better = moved < loss * (1 - TIE)
+    c[row] = np.where(better, place, c[row])
+    return np.where(better, moved, loss)
+
+
+def _loss_at(c: Array, problem: Problem) -> Array:
+    total = problem.prior.add(*problem.point(c))
+    return np.asarray(problem.loss(total))

@@ -1,0 +1,212 @@
+"""Criteria as users name them. Each turns a curve and its parameters into a loss.
+
+To add one, write a `Criterion` with a `loss` method, and give `criterion_from` its name.
+"""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import Array, Values
+from stagewise.design.information import Information
+from stagewise.design.losses import Determinant, Loss, OfCovariance, Spectral, Variance
+from stagewise.errors import StagewiseError
+from stagewise.models import Curve, Target
+
+Gradient = tuple[Values, Values]
+_PARAMETERS: tuple[Gradient, Gradient] = (1.0, 0.0), (0.0, 1.0)
+_Z_SQUARED = 3.841458820694124
+"""The 95% point of χ² on one degree of freedom."""
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """What a stage should make precise. Wherever one is asked for, its name will do."""
+
+    name: str
+    targets: tuple[Target, ...] = ()
+    """The quantities that the criterion is about, if it is about single ones."""
+
+    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
+        """The loss as a function of the information on the curve's own axis."""
+        raise NotImplementedError
+
+    @property
+    def homogeneous(self) -> bool:
+        """Whether the loss halves when the information doubles, and is convex."""
+        return True
+
+    @staticmethod
+    def of_function(function: Callable[[Any, Any], Any], name: str = "") -> "Criterion":
+        """The summed variance of `function(alpha, beta)`, which returns one value or several.
+
+        It must be smooth, and accept arrays.
+        """
+        return _OfFunction(name or getattr(function, "__name__", "function"), (), function)
+
+    @staticmethod
+    def of_loss(loss: Callable[[Array], Any], name: str = "") -> "Criterion":
+        """Any `loss(V)` of the covariance of (α, β) that is positive and falls as V shrinks.
+
+        V has shape (..., 2, 2), and the result has shape (...).
+        """
+        return _OfLoss(name or getattr(loss, "__name__", "loss"), (), loss)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def _reframed(curve: Curve, alpha: Array, beta: Array, gradients: Sequence[Gradient]) -> list[Any]:
+    return [
+        tuple(part + np.zeros_like(alpha) for part in curve.reframe(alpha, beta, gradient))
+        for gradient in gradients
+    ]
+
+
+def _gram(curve: Curve, alpha: Array, beta: Array, gradients: Sequence[Gradient]) -> Information:
+    """B = Σ k·kᵀ over the gradients k."""
+    level, slope = np.array(_reframed(curve, alpha, beta, gradients)).swapaxes(0, 1)
+    mass = np.square(level).sum(axis=0)
+    mean = (level * slope).sum(axis=0) / np.where(mass > 0, mass, 1)
+    scatter = np.square(slope - level * mean).sum(axis=0)
+    return Information(mass, mean, scatter * (mass == 0) if len(gradients) == 1 else scatter)
+
+
+@dataclass(frozen=True)
+class _Kiefer(Criterion):
+    """Φp on (α, β) or, given a balance λ, on (√λ·ED50, √(1 − λ)·β). D, A, E are p = 0, 1, ∞."""
+
+    power: float = 0.0
+    balance: float | None = None
+
+    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
+        gradients = _PARAMETERS
+        if self.balance is not None:
+            d_alpha, d_beta = Target.ed(50).ratio(curve, alpha, beta).gradient
+            root = math.sqrt(self.balance)
+            gradients = (root * d_alpha, root * d_beta), (0.0, math.sqrt(1 - self.balance))
+        if self.power == 0:
+            first, second = _reframed(curve, alpha, beta, gradients)
+            return Determinant(np.abs(first[0] * second[1] - first[1] * second[0]))
+        gram = _gram(curve, alpha, beta, gradients)
+        if self.power == 1:
+            return Variance(gram if self.name == "A" else gram * 0.5)
+        return Spectral(gram, self.power)
+
+
+class _Targets(Criterion):
+    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
+        gradients = [target.ratio(curve, alpha, beta).gradient for target in self.targets]
+        return Variance(_gram(curve, alpha, beta, gradients), single=len(gradients) == 1)
+
+
+class _FiellerWidth(Criterion):
+    """The squared width of Fieller's 95% interval, over 4z²: in large samples, the variance."""
+
+    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
+        ratio = self.targets[0].ratio(curve, alpha, beta)
+        relative = tuple(part / ratio.bottom for part in ratio.bottom_gradient)
+        value, bottom = _reframed(curve, alpha, beta, [ratio.gradient, (relative[0], relative[1])])
+        return OfCovariance(value, bottom, _fieller_loss)
+
+    @property
+    def homogeneous(self) -> bool:
+        return False
+
+
+def _fieller_loss(variance: Array, covariance: Array, bottom_variance: Array) -> Array:
+    slack = 1 - _Z_SQUARED * bottom_variance
+    bounded = (variance * slack + _Z_SQUARED * covariance**2) / slack**2
+    # Among unbounded intervals, prefer the design that comes closest to a bounded one.
+    return np.where(slack > 1e-9, bounded, 1e100 * bottom_variance)
+
+
+@dataclass(frozen=True)
+class _OfFunction(Criterion):
+    function: Callable[[Any, Any], Any] = max
+
+    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
+        def values(d_alpha: Values, d_beta: Values) -> Array:
+            result = self.function(alpha + d_alpha, beta + d_beta)
+            parts = result if isinstance(result, tuple | list) else [result]
+            return np.array([part + np.zeros_like(alpha) for part in parts], dtype=float)
+
+        h_alpha, h_beta = 1e-5 * np.where(alpha == 0, 1, np.abs(alpha)), 1e-5 * np.abs(beta)
+        by_alpha = (values(h_alpha, 0) - values(-h_alpha, 0)) / (2 * h_alpha)
+        by_beta = (values(0, h_beta) - values(0, -h_beta)) / (2 * h_beta)
+        steepness = (np.abs(by_alpha) + np.abs(by_beta)).sum(axis=0)
+        if not np.all(np.isfinite(steepness) & (steepness > 0)):
+            raise StagewiseError(
+                f'The function "{self.name}" has no finite, non-zero gradient at these values of '
+                "α and β. Give one that changes smoothly with them."
+            )
+        gradients = list(zip(by_alpha, by_beta, strict=True))
+        return Variance(_gram(curve, alpha, beta, gradients), single=len(gradients) == 1)
+
+
+@dataclass(frozen=True)
+class _OfLoss(Criterion):
+    function: Callable[[Array], Any] = np.trace
+
+    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
+        first, second = _reframed(curve, alpha, beta, _PARAMETERS)
+        return OfCovariance(first, second, self._evaluate)
+
+    def _evaluate(self, first: Array, cross: Array, second: Array) -> Array:
+        matrices = np.stack([first, cross, cross, second], axis=-1).reshape(*first.shape, 2, 2)
+        # Rounding makes a singular design's V indefinite; no such design can be the answer.
+        usable = np.isfinite(first * second) & (cross * cross < first * second * (1 - 1e-13))
+        losses = np.asarray(self.function(np.where(usable[..., None, None], matrices, np.eye(2))))
+        if losses.shape != first.shape or np.any(losses[usable] <= 0):
+            raise StagewiseError(
+                f'The loss "{self.name}" must turn matrices of shape (..., 2, 2) into positive '
+                "numbers of shape (...). Index them as V[..., 0, 0]."
+            )
+        return np.where(usable, losses, 1e200)
+
+    @property
+    def homogeneous(self) -> bool:
+        return False
+
+
+def criterion_from(criterion: "str | Criterion") -> Criterion:
+    return criterion if isinstance(criterion, Criterion) else _parse(str(criterion).strip())
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Criterion:
+    powers = {"D": 0.0, "A": 1.0, "E": math.inf}
+    if text.upper() in powers:
+        return _Kiefer(text.upper(), power=powers[text.upper()])
+    if match := re.fullmatch(r"phi:([^:]*)(?::([^:]*))?", text, re.IGNORECASE):
+        return _parse_kiefer(text.lower(), match[1], match[2])
+    if text.lower().startswith("fieller"):
+        target = Target.parse(text[len("fieller") :].removeprefix(":") or "ED50")
+        if target and target.percent is not None:
+            return _FiellerWidth(f"fieller:{target.name}", (target,))
+    parsed = [Target.parse(part) for part in text.split(",")]
+    if targets := tuple(target for target in parsed if target and None not in parsed):
+        return _Targets(",".join(target.name for target in targets), targets)
+    raise StagewiseError(
+        f'Unknown criterion "{text}". Choose from: D, A, E, phi:2, phi:2:0.5, alpha, beta, slope, '
+        "Vmax, Km, an effective dose such as ED90, several such as ED10,ED50, or fieller:ED90."
+    )
+
+
+def _parse_kiefer(name: str, power_text: str, balance_text: str | None) -> Criterion:
+    try:
+        power = float(power_text)
+        balance = None if balance_text is None else float(balance_text)
+    except ValueError:
+        power, balance = math.nan, None
+    if not (power > 0 if balance is None else power >= 0 and 0 < balance < 1):
+        raise StagewiseError(
+            f'The criterion "{name}" needs a power above 0, as in phi:2. To weigh ED50 against '
+            "the slope, add a share between 0 and 1, as in phi:2:0.5."
+        )
+    return _Kiefer(name, power=power, balance=balance)

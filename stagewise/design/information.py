@@ -1,0 +1,79 @@
+"""2×2 information matrices, held in a form that loses no digits when they are nearly singular."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stagewise.arrays import Array, Batch, Values
+
+TINY = 1e-120
+RIDGE = 1e-22
+"""Scatter per unit of mass that keeps a one-dose design's loss finite, and so comparable."""
+
+
+@dataclass
+class Information(Batch):
+    """The matrix Σ m·(1, c)(1, c)ᵀ as the total, the mean and the scatter of the masses m.
+
+    About its own mean the matrix is diag(mass, scatter), and every update adds positive terms.
+    """
+
+    mass: Values
+    mean: Values
+    scatter: Values
+
+    @classmethod
+    def of(cls, masses: Array, c: Array) -> "Information":
+        """The information of masses at positions, one row each."""
+        mass = masses.sum(axis=0) + TINY
+        mean = (masses * c).sum(axis=0) / mass
+        return cls(mass, mean, (masses * np.square(c - mean)).sum(axis=0))
+
+    def add(self, mass: Values, c: Values) -> "Information":
+        total = self.mass + mass
+        share, offset = mass / total, c - self.mean
+        move = share * offset
+        return Information(total, self.mean + move, self.scatter + self.mass * move * offset)
+
+    def __add__(self, other: "Information") -> "Information":
+        total = self.add(other.mass, other.mean)
+        return Information(total.mass, total.mean, total.scatter + other.scatter)
+
+    def __mul__(self, factor: Values) -> "Information":
+        return Information(self.mass * factor, self.mean, self.scatter * factor)
+
+    @property
+    def spread(self) -> Values:
+        """The scatter, never quite zero."""
+        return self.scatter + RIDGE * self.mass
+
+    def about(self, c: Values) -> Values:
+        """The second moment about c: how much a unit mass at c adds to the determinant."""
+        return self.mass * np.square(c - self.mean) + self.scatter
+
+    def trace_of_inverse(self, targets: "Information") -> Values:
+        """tr(B·M⁻¹), the summed variance of the targets whose gradients make up B."""
+        return targets.mass / self.mass + targets.about(self.mean) / self.spread
+
+    def covariance(self, first: tuple[Values, Values], second: tuple[Values, Values]) -> Values:
+        """firstᵀ·M⁻¹·second."""
+        slopes = (first[1] - first[0] * self.mean) * (second[1] - second[0] * self.mean)
+        return first[0] * second[0] / self.mass + slopes / self.spread
+
+
+@dataclass
+class Quadratic(Batch):
+    """The form (1, c)·W·(1, c)ᵀ of a symmetric matrix W, as a polynomial in c − origin."""
+
+    origin: Values
+    constant: Values
+    linear: Values
+    square: Values
+
+    def __call__(self, c: Values) -> Values:
+        offset = c - self.origin
+        return self.constant + offset * (self.linear + offset * self.square)
+
+    def inner(self, information: Information) -> Values:
+        """tr(W·M)."""
+        return information.mass * self(information.mean) + self.square * information.scatter

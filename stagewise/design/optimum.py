@@ -1,0 +1,162 @@
+"""The criterion step: the best design in a class, given the earlier stages."""
+
+import numpy as np
+
+from stagewise.arrays import Array, clip, first_best, pick
+from stagewise.design.certificate import certify, most_sensitive, sensitivity
+from stagewise.design.classes import Path, Pinned, SupportClass
+from stagewise.design.information import Quadratic
+from stagewise.design.minimise import descend, minimise
+from stagewise.design.problem import Problem, Support, fractions
+from stagewise.design.weights import merged, weigh
+
+_NODES = 9
+
+
+def optimise(problem: Problem, support_class: SupportClass) -> Support:
+    """The best approximate design for each problem."""
+    form = support_class.form
+    if form == "ends":
+        best = weigh(problem, np.stack([problem.lower, problem.upper]))
+    elif form in ("two", "three"):
+        best = _free_points(problem)
+    elif form == "mirrored+centre":
+        best = _with_centre(problem)
+    else:
+        pinned = {"lower": Pinned(down=0), "upper": Pinned(up=0)}
+        best = _along(problem, pinned.get(form) or Path(pairs=support_class.pairs))
+    if (sole := problem.loss.sole_position()) is not None:
+        # Without earlier data the loss has a sharp crease here, which a search only approaches.
+        bare = np.flatnonzero(problem.prior.scatter < 1e-9)
+        if bare.size:
+            c, weights = problem.inside(sole)[None, bare], np.ones((1, bare.size))
+            best.improve(Support(c, weights, problem[bare].value(c, weights)), bare, by=-1e-7)
+    return best
+
+
+def prove(problem: Problem, support: Support) -> tuple[Support, Array, Quadratic]:
+    """Certify designs. The rare one that the certificate faults is moved where it points."""
+    support = _tidy(problem, support)
+    bound, form = certify(problem, support)
+    if (weak := np.flatnonzero(bound < 1 - 1e-6)).size:
+        part = problem[weak]
+        support.improve(_tidy(part, _exchange(part, support[weak])), weak, by=1e-12)
+        bound, form = certify(problem, support)
+    return support, bound, form
+
+
+def _tidy(problem: Problem, support: Support) -> Support:
+    """A copy without the twin points and vanishing weights that a numerical search leaves."""
+    c, weights = merged(problem, support.c.copy(), support.weights, cost=1e-10)
+    fewer = weights * (weights > 1e-9)
+    weights = np.where(problem.value(c, fewer) <= support.loss * (1 + 1e-8), fewer, weights)
+    weights /= weights.sum(axis=0)
+    return Support(c, weights, problem.value(c, weights))
+
+
+def _along(problem: Problem, path: Path) -> Support:
+    """Search one path. The loss is convex and the path's segments do not cross, so the profile
+    in t has one valley, but it is level wherever all weight is on a point that stays put."""
+
+    def profile(t: Array, part: Problem) -> Array:
+        return part.best_pair(*path.at(t, part.lower, part.upper))[0]
+
+    def design(t: Array, part: Problem) -> Support:
+        return weigh(part, np.stack(path.at(t, part.lower, part.upper)))
+
+    first, last = path.span(problem.lower, problem.upper)
+    found_at = minimise(profile, problem, _spaced(first, last, problem.unit))
+    best = design(found_at, problem)
+    lone = pick(best.c, best.weights.argmax(axis=0))
+    stays = (lone == problem.lower) | (lone == problem.upper) | (lone == 0)
+    level = np.flatnonzero(stays & ((best.weights.min(axis=0) < 1e-9) | (best.c[0] == best.c[1])))
+    if level.size:
+        # The valley may be narrower than the grid. The sensitivity says where it is.
+        part, found = problem[level], best[level]
+        form, _ = part.loss.tangent(part.total(found.c, found.weights))
+        c, height = most_sensitive(part, form)
+        gains = np.flatnonzero(height > sensitivity(part, form, lone[level]) * (1 + 1e-9))
+        if gains.size:
+            level, part = level[gains], part[gains]
+            start = clip(path.reaching(c[gains], part.lower, part.upper), first[level], last[level])
+            reach = np.maximum(4 * (start - first[level]), part.unit)
+            stop = clip(start + reach, found_at[level], last[level])
+            t = descend(profile, part, first[level], start, stop, tolerance=1e-10)
+            best.improve(design(t, part), level, by=0)
+    return best
+
+
+def _spaced(first: Array, last: Array, unit: Array) -> Array:
+    """Nodes from `first` to `last` that thin out with distance."""
+    grid = first + unit * np.sinh(np.arcsinh((last - first) / unit) * fractions(_NODES))
+    grid[-1] = last
+    return np.asarray(grid)
+
+
+def _with_centre(problem: Problem) -> Support:
+    """Search clip(−t), clip(0), clip(t): its three edges, and the one triangle that can win.
+
+    All three points are used only where a parabola through 1/Ψ at the centre touches it on both
+    sides, which is where that parabola is flattest.
+    """
+    edges = Path(), Path(down=0), Path(up=0)
+
+    def triangle(t: Array, part: Problem) -> Array:
+        return np.stack([part.inside(-t), part.inside(0 * t), part.inside(t)])
+
+    def curvature(t: Array, part: Problem) -> Array:
+        c = triangle(t, part)
+        slopes = np.diff(1 / part.point(c)[0], axis=0) / np.diff(c, axis=0)
+        return np.asarray(np.fmin((slopes[1] - slopes[0]) / (c[2] - c[0]), 1e300))
+
+    best = _along(problem, edges[0]).widened()
+    if (both := np.flatnonzero((problem.lower < 0) & (problem.upper > 0))).size:
+        part = problem[both]
+        for edge in edges[1:]:
+            best.improve(_along(part, edge), both)
+        last = edges[0].span(part.lower, part.upper)[1]
+        t = minimise(curvature, part, _spaced(1e-3 * part.unit, last, part.unit))
+        best.improve(weigh(part, triangle(t, part)), both)
+    return best
+
+
+def _free_points(problem: Problem) -> Support:
+    """Search two free points, and three where a third one helps."""
+    grid = problem.grid(16)
+    first, second = np.triu_indices(len(grid), 1)
+    start = first_best(problem.best_pair(grid[first], grid[second])[0])
+    pair = np.stack([pick(grid, first[start]), pick(grid, second[start])])
+    best = _exchange(problem, weigh(problem, pair)).widened()
+    best.improve(_exchange(problem, best[np.arange(problem.size)]), by=2e-7)
+    return best
+
+
+def _exchange(problem: Problem, best: Support) -> Support:
+    """Move each point in turn to its best place on the range, until nothing is gained."""
+    active = np.arange(problem.size)
+    for _ in range(60):
+        before, part = best.loss[active], problem[active]
+        for row in reversed(range(len(best.c))):
+            best.improve(_move(part, best[active], row), active, by=0)
+        active = active[best.loss[active] < before * (1 - 1e-10)]
+        if not active.size:
+            break
+    return best
+
+
+def _move(problem: Problem, design: Support, row: int) -> Support:
+    def moved(c: Array, state: tuple[Problem, Array]) -> Support:
+        points = [c if other == row else kept for other, kept in enumerate(state[1])]
+        return weigh(state[0], np.stack(np.broadcast_arrays(*points)))
+
+    form, _ = problem.loss.tangent(problem.total(design.c, design.weights))
+    cusps = [problem.inside(cusp) for cusp in problem.curve.cusps]
+    nodes = np.vstack([problem.grid(16), design.c[row], most_sensitive(problem, form)[0], *cusps])
+    state = problem, design.c
+    start = pick(nodes, first_best(moved(nodes, state).loss, 0))
+    reach = (problem.unit + np.abs(start - problem.anchor)) / 2
+    lower, upper = problem.inside(start - reach), problem.inside(start + reach)
+    c = descend(lambda c, state: moved(c, state).loss, state, lower, start, upper)
+    best = moved(start, state)
+    best.improve(moved(c, state), by=0)
+    return best
