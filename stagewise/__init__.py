@@ -1,0 +1,75 @@
+"""Plan dose-response experiments stage by stage, with proof that each stage is optimal."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stagewise.errors import ConflictError, NotFoundError, Notice, StagewiseError, StoreError
+from stagewise.version import __version__
+
+if TYPE_CHECKING:
+    from stagewise.api import fit, read
+    from stagewise.data import Data
+    from stagewise.design.criteria import Criterion
+    from stagewise.fitting.fit import Estimate, Fit
+    from stagewise.models import Guess, Model
+    from stagewise.planning.check import check
+    from stagewise.planning.goal import Goal
+    from stagewise.planning.plan import plan
+    from stagewise.planning.protocol import Protocol, dilution_series
+    from stagewise.planning.reduction import reduce
+    from stagewise.planning.result import Design, Plan
+    from stagewise.report import plots
+    from stagewise.report.document import report_html
+    from stagewise.scheduling.schedules import Schedules
+    from stagewise.scheduling.worker import Scheduler
+    from stagewise.simulation.compare import compare
+    from stagewise.simulation.policies import Fixed, History, Policy
+    from stagewise.simulation.result import Simulation
+    from stagewise.simulation.simulate import simulate
+    from stagewise.store.store import Store
+    from stagewise.store.study import Study
+    from stagewise.theory.classify import classify
+
+# Each name is imported on first use, so that `import stagewise` and `--help` answer at once.
+_HOMES = {
+    "api": ("fit", "read"),
+    "data": ("Data",),
+    "design.criteria": ("Criterion",),
+    "fitting.fit": ("Estimate", "Fit"),
+    "models": ("Guess", "Model"),
+    "planning.check": ("check",),
+    "planning.goal": ("Goal",),
+    "planning.plan": ("plan",),
+    "planning.protocol": ("Protocol", "dilution_series"),
+    "planning.reduction": ("reduce",),
+    "planning.result": ("Design", "Plan"),
+    "report.document": ("report_html",),
+    "scheduling.schedules": ("Schedules",),
+    "scheduling.worker": ("Scheduler",),
+    "simulation.compare": ("compare",),
+    "simulation.policies": ("Fixed", "History", "Policy"),
+    "simulation.result": ("Simulation",),
+    "simulation.simulate": ("simulate",),
+    "store.store": ("Store",),
+    "store.study": ("Study",),
+    "theory.classify": ("classify",),
+}
+
+__all__ = [
+    "ConflictError", "Criterion", "Data", "Design", "Estimate", "Fit", "Fixed", "Goal", "Guess", "History", "Model", "NotFoundError", "Notice", "Plan", "Policy", "Protocol", "Scheduler", "Schedules", "Simulation", "StagewiseError", "Store", "StoreError", "Study", "__version__", "check", "classify", "compare", "dilution_series", "fit", "plan", "plots", "read", "reduce", "report_html", "simulate",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "plots":
+            return importlib.import_module("stagewise.report.plots")
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"stagewise.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'stagewise' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,77 @@
+"""A background response estimated along with α and β, from the controls and the low doses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import xlog1py, xlogy
+
+from stagewise.arrays import Array, Values
+from stagewise.design.information import Information
+from stagewise.design.minimise import golden_share
+from stagewise.fitting.existence import Status, step_limit
+from stagewise.fitting.observations import Observations
+from stagewise.fitting.scoring import maximum_likelihood
+from stagewise.models.binary import BinaryCurve, WithBackground
+
+_NONE = 1e-6
+"""A background this small is none."""
+
+
+@dataclass(frozen=True)
+class Background:
+    """`n` controls with `y` responses. `curve` is the one without a background."""
+
+    curve: BinaryCurve
+    n: float
+    y: float
+
+    def _of_controls(self, rate: Values) -> Values:
+        return xlogy(self.y, rate) + xlog1py(self.n - self.y, -rate)
+
+    def estimate(self, data: Observations) -> float:
+        from scipy.optimize import minimize_scalar
+
+        doses, total = np.count_nonzero(data.n), self.n + data.n.sum()
+        if doses < (2 if self.n else 3) or not self.y + data.y.sum():
+            return min(self.y / self.n, 0.99) if self.n else 0.0
+
+        def depth(rate: float) -> float:
+            curve = WithBackground(self.curve, rate)
+            found = maximum_likelihood(curve, data)
+            height = np.nan_to_num(step_limit(data, rate)[0])
+            if found.status[0] == Status.OK:
+                height = data.log_likelihood(curve, found.alpha, found.beta)
+            return -float(height[0] + self._of_controls(rate))
+
+        highest = min(0.99, 0.1 + (self.y + data.y.sum()) / total)
+        grid = np.maximum(highest * np.linspace(0, 1, 13) ** 2, _NONE / 10)
+        best = int(np.argmin([depth(rate) for rate in grid]))
+        bounds = grid[max(best - 1, 0)], grid[min(best + 1, grid.size - 1)]
+        rate = minimize_scalar(depth, bounds=bounds, method="bounded", options={"xatol": 1e-10}).x
+        return float(rate) if rate > _NONE else 0.0
+
+    def information(self, data: Observations, c: Array, rate: float) -> Information:
+        """What the data say of α and β once the background's share of it is taken out."""
+        curve = WithBackground(self.curve, rate)
+        log_p, log_q, rise, fall = curve.tails(c)
+        whole = Information.of(data.n * rise * fall, c)
+        own = (data.n * np.exp(log_q - log_p)).sum(axis=0) / (1 - rate) ** 2
+        own = own + self.n / (rate * (1 - rate))
+        shared = data.n * rise / (1 - rate)
+        level, slope = shared.sum(axis=0), (shared * (c - whole.mean)).sum(axis=0)
+        mass, lean = whole.mass - level**2 / own, -level * slope / own
+        scatter = whole.scatter - slope**2 / own - lean**2 / mass
+        return Information(mass, whole.mean + lean / mass, np.maximum(scatter, 0))
+
+    def best_log_likelihood(self, data: Observations, c: Array) -> Array:
+        """The log-likelihood at positions `c`, whose axis −2 is the row, at its best background."""
+        log_p, log_q, _, _ = self.curve.tails(c)
+
+        def depth(share: Array) -> Array:
+            rate = np.clip(share + np.zeros_like(c[..., 0, :]), 1e-300, 1 - 1e-12)
+            rest = np.log1p(-rate)[..., None, :]
+            responded = np.logaddexp(np.log(rate)[..., None, :], rest + log_p)
+            rows = data.y * responded + (data.n - data.y) * (rest + log_q)
+            return np.asarray(-rows.sum(axis=-2) - self._of_controls(rate))
+
+        return -depth(golden_share(depth, steps=30))

@@ -1,0 +1,228 @@
+"""What a user should be told about a fit, or about why there is none."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from stagewise.data import Data
+from stagewise.display import exact, number, percent
+from stagewise.errors import Notice
+from stagewise.fitting.dispersion import Scatter
+from stagewise.fitting.existence import Status
+from stagewise.fitting.intervals import Inference
+from stagewise.fitting.observations import Observations
+from stagewise.fitting.scoring import best_vmax, maximum_likelihood
+from stagewise.models import Model
+
+_DRIFT_LEVEL = 0.01
+"""Stricter than usual, because this test is made again after every stage."""
+
+
+def bracket(model: Model, data: Data) -> tuple[float, float] | None:
+    """The doses between which binary responses switch, for data that do not overlap."""
+    used = data.take(model.is_informative(data.dose) & (data.n > 0))
+    yes, no = used.dose[used.response > 0], used.dose[used.response < used.n]
+    if model.kind != "binary" or not yes.size or not no.size:
+        return None
+    if no.max() > yes.min() and no.min() >= yes.max():
+        yes, no = no, yes
+    if no.max() < yes.min():
+        return float(no.max()), float(yes.min())
+    # A tie, or stray background responses: the switch is around the last dose with a mixed result.
+    edge = no.max()
+    below, above = used.dose[used.dose < edge], used.dose[used.dose > edge]
+    return float(below.max() if below.size else edge), float(above.min() if above.size else edge)
+
+
+def explain(status: Status, model: Model, data: Data) -> Iterator[Notice]:
+    """Why there is no estimate, and what is known all the same."""
+    used = data.take(model.is_informative(data.dose) & (data.n > 0))
+    if status == Status.NO_DATA:
+        yield Notice(status.label, "There are no results yet" + " above dose 0" * bool(len(data)) + ".")
+        return
+    low, high = exact(used.dose.min()), exact(used.dose.max())
+    rising, binary = model.sign > 0, model.kind == "binary"
+    above, below = f" ED50 is probably above {high}.", f" ED50 is probably below {low}."
+    if status == Status.ONE_DOSE:
+        tally = f" ({used.response.sum():g} of {used.subjects:g} responded)" * binary
+        message = f"Only one dose, {low}, has been tested{tally}. A curve needs two or more."
+    elif status == Status.NO_RESPONSES:
+        beyond = " beyond the background" * bool(model.background)
+        message = f"Nothing responded{beyond} at doses from {low} to {high}."
+        message += (above if rising else below) * binary
+    elif status == Status.ALL_RESPONSES:
+        message = f"Everything responded at doses from {low} to {high}.{below if rising else above}"
+    elif status == Status.SEPARATED:
+        message = _separation(model, used)
+        trend = np.average(used.dose, weights=used.response) - np.average(used.dose, weights=used.n)
+        if trend * model.sign < 0:
+            yield _wrong_direction(model)
+    else:
+        message = _no_saturation(model, used, low, high)
+    yield Notice(status.label, message)
+
+
+def _separation(model: Model, used: Data) -> str:
+    if not (gap := bracket(model, used)):
+        dose = exact(used.dose[used.response > 0][0])
+        return f"Every count is at one end of the doses, {dose}, so the slope cannot be estimated."
+    low, high = exact(gap[0]), exact(gap[1])
+    mixed = used.dose[(used.response > 0) & (used.response < used.n)]
+    yes, no = used.dose[used.response > 0], used.dose[used.response < used.n]
+    if model.background and mixed.size:
+        cause = "Apart from background responses, responses and non-responses do not overlap"
+    elif (ties := np.intersect1d(yes, no)).size:
+        cause = f"Responses and non-responses are tied at one dose, {exact(ties[0])}, and do not overlap"
+    else:
+        return (
+            "Responses and non-responses do not overlap, so the slope cannot be estimated yet. "
+            f"ED50 lies between {low} and {high}."
+        )
+    edge = ties[0] if not model.background else no.max()
+    where = f"near {exact(edge)}" if edge in gap else f"between {low} and {high}"
+    return f"{cause}, so the slope cannot be estimated yet. ED50 is probably {where}."
+
+
+def _no_saturation(model: Model, used: Data, low: str, high: str) -> str:
+    if model.kind != "rate":
+        return "The likelihood has no finite maximum, so the curve cannot be estimated yet."
+    ends = np.array([[used.dose.min() * 1e-6], [used.dose.max() * 1e6]])
+    level, straight = best_vmax(Observations.of(model, used), ends)[1]
+    if straight < level:
+        return (
+            f"The rates never saturate: they still rise steadily at {high}, so Km is probably "
+            "above that, and neither it nor Vmax can be estimated yet."
+        )
+    return (
+        f"The rates do not rise with dose. If they are already saturated at {low}, "
+        "Km is below that."
+    )
+
+
+def _wrong_direction(model: Model) -> Notice:
+    seen, expected = ("falls", "rise") if model.sign > 0 else ("rises", "fall")
+    return Notice(
+        "wrong-direction",
+        f"The response {seen} with dose, but was expected to {expected}. Check what was counted; "
+        f"if this is right, set the direction to {'falling' if model.sign > 0 else 'rising'}.",
+    )
+
+
+def control_notices(model: Model, controls: Data) -> Iterator[Notice]:
+    responses, subjects = controls.response.sum(), controls.subjects
+    if model.kind != "binary" or model.background == "estimate" or not responses:
+        return
+    if not model.background or special.bdtrc(responses - 1, int(subjects), model.background) < 0.05:
+        allowed = f"only {percent(model.background)}" if model.background else "none"
+        yield Notice(
+            "control-responses",
+            f"{responses:g} of {subjects:g} controls responded ({percent(responses / subjects)}), "
+            f"but the model allows for {allowed}. To correct for them, set the background to "
+            '"estimate".',
+        )
+
+
+def fit_notices(model: Model, data: Data, fit: Inference, scatter: Scatter) -> Iterator[Notice]:
+    if not _has_dose_effect(fit):
+        yield Notice(
+            "no-dose-effect",
+            "The data show no clear effect of dose, so the curve is not to be trusted yet. "
+            "Test a wider range of doses, or more subjects.",
+        )
+    elif fit.beta[0] * model.sign < 0:
+        yield _wrong_direction(model)
+    pearson, df = scatter.pearson[0], scatter.df[0]
+    if df <= 0:
+        yield Notice(
+            "untestable-fit",
+            "The fit cannot be tested on 0 degrees of freedom: the curve passes through every "
+            "result, whether or not its shape is right.",
+        )
+    if scatter.lacks_fit[0]:
+        yield Notice(
+            "lack-of-fit",
+            f"The results scatter about the curve more than chance allows (X² {number(pearson)} "
+            f"on {df:g} df). Check for batch effects, or try another model or dose scale.",
+        )
+    if model.kind != "rate" and np.isfinite(fit.df).all():
+        yield Notice(
+            "heterogeneity",
+            f"Intervals are widened for heterogeneity: variances times {number(fit.dispersion[0], 3)},"
+            f" and Student's t on {df:g} df.",
+        )
+    yield from _scale_notice(fit.model, data)
+    yield from _drift_notice(fit, data)
+
+
+def _has_dose_effect(fit: Inference) -> bool:
+    """The likelihood-ratio test against a level line. Wald's test fails for steep curves."""
+    data, curve = fit.data, fit.model.curve
+    pooled = Observations(data.x[:1], data.n.sum(axis=0)[None], data.y.sum(axis=0)[None])
+    level = _saturated(fit.model, pooled)
+    if curve.kind == "rate":
+        level = -(data.n * np.square(data.rate - pooled.rate)).sum() / 2 - data.within / 2
+    gain = 2 * (data.log_likelihood(curve, fit.alpha, fit.beta)[0] - level)
+    return not gain <= (fit.dispersion * fit.quantile(0.95) ** 2)[0]
+
+
+def _saturated(model: Model, data: Observations) -> float:
+    """The log-likelihood when each dose has a mean of its own."""
+    if model.kind == "rate":
+        return float(-data.within / 2)
+    if model.kind == "count":
+        return float((special.xlogy(data.y, data.rate) - data.y).sum())
+    p = np.maximum(data.rate, model.background)
+    return float((special.xlogy(data.y, p) + special.xlog1py(data.n - data.y, -p)).sum())
+
+
+def _best_fit(model: Model, data: Data) -> tuple[float, int, float, float]:
+    """The highest log-likelihood, the parameters it took, and the scatter left with its df."""
+    pooled = Observations.of(model, data)
+    found, doses = maximum_likelihood(model.curve, pooled), int(np.count_nonzero(pooled.n))
+    if found.status[0] != Status.OK:
+        # Without a finite fit, curves come as close as they like to each dose's own mean.
+        spare = max(pooled.measurements - doses, 0) * (model.kind == "rate")
+        return _saturated(model, pooled), min(doses, 2), pooled.within, spare
+    scatter = Scatter.of(model.curve, pooled, found.alpha, found.beta)
+    height = pooled.log_likelihood(model.curve, found.alpha, found.beta)
+    return float(height[0]), 2, float(scatter.pearson[0]), float(scatter.df[0])
+
+
+def _scale_notice(model: Model, data: Data) -> Iterator[Notice]:
+    dosed = data.take((data.dose > 0) & (data.n > 0))
+    doses = np.unique(dosed.dose)
+    if model.is_log or model.kind != "binary" or data.dose.min() < 0 or doses.size < 3:
+        return
+    if doses[-1] < 10 * doses[0]:
+        return
+    gain = 2 * (_best_fit(replace(model, scale="ln"), dosed)[0] - _best_fit(model, dosed)[0])
+    geometric = np.median(doses) < (doses[0] + doses[-1]) / 4
+    if gain > 3.84 or (gain > -1 and geometric):
+        yield Notice(
+            "log-scale-suggested",
+            f"The doses span a {number(doses[-1] / doses[0], 3)}-fold range and suit a log scale. "
+            "Try the scale log10.",
+        )
+
+
+def _drift_notice(fit: Inference, data: Data) -> Iterator[Notice]:
+    """Test one curve for all stages against one for the latest and one for the rest."""
+    model, is_latest = fit.model, data.stage == data.stage.max()
+    if is_latest.all():
+        return
+    parts = [_best_fit(model, data.take(rows)) for rows in (~is_latest, is_latest)]
+    height, parameters, pearson, df = np.sum(parts, axis=0)
+    if (extra := parameters - 2) < 1:
+        return
+    gain = 2 * (height - fit.data.log_likelihood(model.curve, fit.alpha, fit.beta)[0])
+    p_value = special.chdtrc(extra, gain)
+    if model.kind == "rate" or (df > 0 and special.chdtrc(df, pearson) < 0.05):
+        p_value = special.fdtrc(extra, df, gain / extra / (pearson / df))
+    if p_value < _DRIFT_LEVEL:
+        yield Notice(
+            "stage-disagrees",
+            f"Stage {data.stage.max()} disagrees with the earlier stages (p = {p_value:.1g}). "
+            "Check its entries, and whether the subjects or the stock have changed.",
+        )

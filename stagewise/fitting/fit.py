@@ -1,0 +1,295 @@
+"""A fitted curve, or the reason why there is none yet."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stagewise.arrays import Array, frozen, quietly
+from stagewise.data import Data
+from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json, with_unit
+from stagewise.errors import Notice, StagewiseError, one_of
+from stagewise.fitting import diagnostics
+from stagewise.fitting.background import Background
+from stagewise.fitting.dispersion import HETEROGENEITY, Scatter
+from stagewise.fitting.existence import Status
+from stagewise.fitting.glm import fit_glm
+from stagewise.fitting.intervals import METHODS, Inference, checked_level
+from stagewise.fitting.observations import Observations
+from stagewise.models import Model, Target
+from stagewise.models.binary import BinaryCurve
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate(Displayed):
+    """A target with its confidence interval. An open end is 0 or ±inf.
+
+    `trusted` is false for a dose that is both extrapolated and without a clear dose effect.
+    """
+
+    name: str
+    value: float
+    lower: float
+    upper: float
+    method: str
+    level: float
+    warnings: tuple[Notice, ...] = ()
+    trusted: bool = True
+
+    def limits(self) -> str:
+        if math.isinf(self.upper) and (self.lower == 0 or math.isinf(self.lower)):
+            return "unbounded"
+        return f"{number(self.lower, self._digits)} to {number(self.upper, self._digits)}"
+
+    @property
+    def _digits(self) -> int:
+        """Enough to tell the limits apart, however far from zero they lie."""
+        width = self.upper - self.lower
+        size = abs(self.value) / width if 0 < width < math.inf else 0
+        return min(max(4, math.ceil(math.log10(size or 1)) + 2), 12) if size >= 0 else 4
+
+    def row(self, unit: str = "") -> list[str]:
+        if not self.trusted:
+            return [self.name, "not known", ""]
+        return [self.name, with_unit(number(self.value, self._digits), unit), self.limits()]
+
+    def header(self) -> list[str]:
+        return ["", "estimate", f"{100 * self.level:g}% interval ({METHODS[self.method]})"]
+
+    def sections(self) -> list[Section]:
+        return [Section(self.name, [Table(self.header(), [self.row()]), *map(str, self.warnings)])]
+
+    def to_dict(self) -> dict[str, Any]:
+        limits = {name: getattr(self, name) for name in ("value", "lower", "upper", "method", "level")}
+        return {**strict_json(limits), "warnings": [vars(notice) for notice in self.warnings]}
+
+
+def reported_targets(model: Model, wanted: Sequence[Target] = ()) -> list[Target]:
+    """The model's usual quantities, and those `wanted`."""
+    prefix = next((target.name[:2] for target in wanted if target.percent is not None), "ED")
+    usual = [Target.ed(50, prefix)] if model.has_effective_doses else [Target("slope", parameter=1)]
+    if model.kind == "rate":
+        usual = [Target("Vmax"), Target("Km", parameter=1)]
+    distinct: dict[tuple[float | None, int], Target] = {}
+    for target in (*usual, *wanted):
+        distinct.setdefault((target.percent, target.parameter), target)
+    return sorted(distinct.values(), key=lambda target: target.percent or 0)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Displayed):
+    """`alpha`, `beta` and `cov` are None unless the status is "ok".
+
+    `cov` is the inverse expected information; for rates it is scaled by RSS/df. Intervals
+    multiply it by `heterogeneity`. `background` is the fixed or estimated background response.
+    `bracket` holds the doses between which separated data switch.
+    """
+
+    model: Model
+    data: Data
+    status: str
+    warnings: tuple[Notice, ...]
+    background: float = 0.0
+    bracket: tuple[float, float] | None = None
+    alpha: float | None = None
+    beta: float | None = None
+    cov: Array | None = None
+    pearson: float | None = None
+    df: int | None = None
+    p_value: float | None = None
+    heterogeneity: float = 1.0
+    inference: Inference | None = field(default=None, kw_only=True)
+
+    @property
+    def controls(self) -> Data:
+        """The rows at dose 0, where the curve itself makes no use of them."""
+        return self.data.take(~self.model.is_informative(self.data.dose))
+
+    def ed(self, percent: float, method: str = "fieller", level: float = 0.95) -> Estimate:
+        """The dose that gives `percent` of the full response."""
+        return self.estimate(Target.ed(percent), method, level)
+
+    @quietly
+    def estimate(self, target: str | Target, method: str = "fieller", level: float = 0.95) -> Estimate:
+        """Any single target, such as "LD90", "slope" or "Km"."""
+        named = target if isinstance(target, Target) else Target.parse(str(target))
+        if named is None:
+            raise StagewiseError(f'Unknown target "{target}". Try ED50, alpha, slope, Vmax or Km.')
+        inference = self._require_estimate(named.name)
+        value, lower, upper = (float(part[0]) for part in inference.interval(named, method, level))
+        estimate = Estimate(named.name, value, lower, upper, method.lower(), level)
+        if not self.model.is_dose(named):
+            return estimate
+        if inference.beta[0] ** 2 < 1e-12 * inference.covariance((0.0, 1.0), (0.0, 1.0))[0]:
+            estimate = replace(estimate, value=math.nan)
+        notices = tuple(self._estimate_notices(estimate))
+        codes = {notice.code for notice in (*self.warnings, *notices)}
+        trusted = math.isfinite(estimate.value) and not {"no-dose-effect", "extrapolated"} <= codes
+        return replace(estimate, warnings=notices, trusted=trusted)
+
+    def predict(self, dose: Any) -> Array:
+        """One subject's expected response at each dose."""
+        return self._require_estimate("curve").model.mean(self.alpha, self.beta, dose)
+
+    def _require_estimate(self, what: str) -> Inference:
+        if self.inference is None:
+            reason = next(notice for notice in self.warnings if notice.code == self.status)
+            raise StagewiseError(f"There is no {what} yet. {reason} Plan and run another stage.")
+        return self.inference
+
+    def _estimate_notices(self, estimate: Estimate) -> Iterator[Notice]:
+        tested = self.data.dose[self.model.is_informative(self.data.dose) & (self.data.n > 0)]
+        if math.isnan(estimate.value):
+            yield Notice("no-dose-effect", f"The fitted curve is level, so it has no {estimate.name}.")
+            return
+        if not tested.min() <= estimate.value <= tested.max():
+            above = estimate.value > tested.max()
+            side, end = ("above the highest", tested.max()) if above else ("below the lowest", tested.min())
+            yield Notice(
+                "extrapolated",
+                f"{estimate.name} is {side} dose tested ({exact(end)}), so it is extrapolated.",
+            )
+        if math.isinf(estimate.upper) or math.isinf(estimate.lower):
+            hint = " The profile interval may still be bounded." * (estimate.method == "fieller")
+            yield Notice(
+                "unbounded-interval", f"The data do not bound {estimate.name} yet.{hint}"
+            )
+
+    def sections(
+        self, wanted: Sequence[Target] = (), unit: str = "", method: str = "fieller", level: float = 0.95
+    ) -> list[Section]:
+        blocks: list[str | Table] = [self._summary()]
+        notices = list(self.warnings)
+        if self.inference is None:
+            blocks += [str(notice) for notice in notices if notice.code == self.status]
+        else:
+            targets = reported_targets(self.model, wanted)
+            estimates = [self.estimate(target, method, level) for target in targets]
+            units = [unit * self.model.is_dose(target) for target in targets]
+            rows = [each.row(its_unit) for each, its_unit in zip(estimates, units, strict=True)]
+            blocks += [Table(estimates[0].header(), rows), self._curve_line()]
+            notices += [n for each in estimates for n in each.warnings if each.trusted or n.code == "extrapolated"]
+        if len(controls := self.controls):
+            blocks.append(self._controls_line(controls))
+        cautions = [f"! {notice}" for notice in notices if notice.code != self.status]
+        return [Section("What we know", [*blocks, *cautions])]
+
+    def _summary(self) -> str:
+        doses = plural(np.unique(self.data.dose).size, "dose")
+        subjects = plural(self.data.subjects, "subject")
+        if self.model.kind == "count" and np.any(self.data.n != 1):
+            subjects = f"a total exposure of {self.data.subjects:,.10g}"
+        return f"Model: {self.model}" + (f"; {subjects} at {doses}." if len(self.data) else ".")
+
+    def _curve_line(self) -> str:
+        if self.model.kind == "rate":
+            spread = number(math.sqrt((self.pearson or 0) / self.df)) if self.df else "unknown"
+            return f"Residual standard deviation {spread} on {self.df} df."
+        line = f"α {number(self.alpha or 0, 6)}, β {number(self.beta or 0, 6)}"
+        if self.model.background == "estimate":
+            line += f", background {percent(self.background, 1)}"
+        if self.p_value is not None:
+            line += f"; lack of fit X² {number(self.pearson or 0)} on {self.df} df, p = {self.p_value:.2g}"
+        if self.model.kind == "count" and self.model.has_effective_doses:
+            change = "lowers" if (self.beta or 0) < 0 else "raises"
+            line += f". EDp is the dose that {change} the count by p% from that at dose 0"
+        return f"{line}."
+
+    def _controls_line(self, controls: Data) -> str:
+        use = "used for the background" if self.model.background == "estimate" else "not in the curve"
+        if self.model.kind == "binary":
+            tally = f"{controls.response.sum():g} of {controls.subjects:g} responded"
+        else:
+            weights = controls.n if self.model.kind == "rate" else 1
+            tally = f"mean {number((controls.response * weights).sum() / (controls.subjects or 1))}"
+        return f"Controls at dose 0: {tally} (kept; {use})."
+
+    def to_dict(
+        self, wanted: Sequence[Target] = (), method: str = "fieller", level: float = 0.95
+    ) -> dict[str, Any]:
+        method, level = one_of(method, METHODS, "interval method"), checked_level(level)
+        percents = [50.0] * self.model.has_effective_doses + [t.percent for t in wanted if t.percent]
+        unknown = Estimate("", math.nan, math.nan, math.nan, method, level)
+        estimates = {
+            f"{p:.10g}": self.ed(p, method, level) if self.inference else unknown for p in sorted(percents)
+        }
+        notices = dict.fromkeys([*self.warnings, *(n for e in estimates.values() for n in e.warnings)])
+        names = "status", "alpha", "beta", "cov", "pearson", "df", "p_value", "heterogeneity"
+        controls = self.controls
+        return {
+            **strict_json({name: getattr(self, name) for name in (*names, "background", "bracket")}),
+            "ed": {key: estimate.to_dict() for key, estimate in estimates.items()},
+            "subjects": self.data.subjects,
+            "controls": {"n": controls.subjects, "response": float(controls.response.sum())},
+            "model": self.model.to_dict(),
+            "warnings": [vars(notice) for notice in notices],
+        }
+
+
+@quietly
+def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
+    heterogeneity = one_of(heterogeneity, HETEROGENEITY, "heterogeneity setting")
+    if model.kind == "design-only":
+        raise StagewiseError(
+            "A model given by Ψ alone can design from a guess, but cannot be fitted. "
+            "Give its response probability P(c) as `probability`."
+        )
+    data.check(model)
+    pooled, controls = Observations.of(model, data), data.take(~model.is_informative(data.dose))
+    background, rate = None, model.background
+    if rate == "estimate":
+        assert isinstance(model.curve, BinaryCurve)
+        background = Background(model.curve, controls.subjects, float(controls.response.sum()))
+        rate = background.estimate(pooled)
+    known = model.with_background(rate)
+    found = fit_glm(known.curve, pooled)
+    status, notices = Status(found.status[0]), tuple(diagnostics.control_notices(model, controls))
+    if status != Status.OK:
+        gap = diagnostics.bracket(known, data) if status == Status.SEPARATED else None
+        return Fit(model, data, status.label, (*diagnostics.explain(status, known, data), *notices), rate, gap)
+
+    alpha, beta = found.alpha, found.beta
+    information = pooled.information(known.curve, alpha, beta)
+    scatter = Scatter.of(known.curve, _replicates(known, data, pooled), alpha, beta)
+    if background and rate:
+        information = background.information(pooled, alpha + beta * pooled.x, rate)
+        # The controls are one more group, and the background one more parameter.
+        scatter.pearson += (background.y - background.n * rate) ** 2 / (background.n * rate * (1 - rate) or 1)
+        scatter.df -= not background.n
+    dispersion, df = scatter.dispersion(known.curve, heterogeneity)
+    inference = Inference(known, pooled, alpha, beta, information, dispersion, df, background)
+    factor = 1.0 if model.kind == "rate" else float(dispersion[0])
+    axes = (1.0, 0.0), (0.0, 1.0)
+    testable = scatter.grouped[0] and scatter.df[0] > 0
+    return Fit(
+        model,
+        data,
+        status.label,
+        (*diagnostics.fit_notices(model, data, inference, scatter), *notices),
+        background=rate,
+        alpha=float(alpha[0]),
+        beta=float(beta[0]),
+        cov=frozen([[inference.covariance(i, j)[0] / factor for j in axes] for i in axes]),
+        pearson=float(scatter.pearson[0]),
+        df=int(scatter.df[0]),
+        p_value=float(special.chdtrc(scatter.df[0], scatter.pearson[0])) if testable else None,
+        heterogeneity=factor,
+        inference=inference,
+    )
+
+
+def _replicates(model: Model, data: Data, pooled: Observations) -> Observations:
+    """The rows that lack of fit is measured on: as recorded, with single subjects grouped."""
+    if model.kind == "rate":
+        return pooled
+    used = data.take(model.is_informative(data.dose) & (data.n > 0))
+    group = np.arange(len(used))
+    if model.kind == "binary" and (single := used.n == 1).any():
+        doses, which = np.unique(used.dose[single], return_inverse=True)
+        group[single] = -1 - (used.stage[single] - used.stage.min()) * doses.size - which
+    _, first, group = np.unique(group, return_index=True, return_inverse=True)
+    n, y = np.bincount(group, used.n), np.bincount(group, used.response)
+    return Observations(model.to_x(used.dose[first])[:, None], n[:, None], y[:, None])

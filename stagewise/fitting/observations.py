@@ -1,0 +1,78 @@
+"""Batches of data sets on the model's scale, one row for each group of subjects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stagewise.arrays import Array, Batch, Values
+from stagewise.data import Data
+from stagewise.design.information import Information
+from stagewise.models import Curve, Model
+
+
+@dataclass
+class Observations(Batch):
+    """`y` is the sum of the `n` subjects' responses. Rows with n = 0 are padding.
+
+    Pooling rates loses their scatter about each row's mean, so `within` keeps that sum of
+    squares, and `measurements` how many values were pooled.
+    """
+
+    x: Array
+    n: Array
+    y: Array
+    within: Values = 0.0
+    measurements: Values = 0.0
+
+    @classmethod
+    def of(cls, model: Model, data: Data) -> "Observations":
+        """One data set as a batch of one, pooled by dose."""
+        used = model.is_informative(data.dose) & (data.n > 0)
+        if not used.any():
+            return cls(np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)))
+        n, response = data.n[used], data.response[used]
+        x, group = np.unique(model.to_x(data.dose[used]), return_inverse=True)
+        is_rate = model.kind == "rate"
+        subjects, y = np.bincount(group, n), np.bincount(group, response * n if is_rate else response)
+        within = n @ np.square(response - (y / subjects)[group]) if is_rate else 0.0
+        return cls(x[:, None], subjects[:, None], y[:, None], float(within), float(n.size))
+
+    @classmethod
+    def of_rows(cls, model: Model, doses: Array, n: Array, y: Array) -> "Observations":
+        """A batch from its rows as they were run. Controls become padding."""
+        used = model.is_informative(doses)
+        if used.all():
+            return cls(model.to_x(doses), n, y)
+        return cls(model.to_x(np.where(used, doses, doses.max(axis=0) + ~used.any(axis=0))), n * used, y * used)
+
+    @property
+    def size(self) -> int:
+        return int(self.x.shape[-1])
+
+    @property
+    def rate(self) -> Array:
+        """The mean response of each row."""
+        return np.asarray(self.y / np.maximum(self.n, 1e-300))
+
+    def extent(self, rows: Array) -> tuple[Array, Array]:
+        """The lowest and highest x among some rows; +inf and −inf where there are none."""
+        return np.where(rows, self.x, np.inf).min(axis=0), np.where(rows, self.x, -np.inf).max(axis=0)
+
+    def standardised(self) -> tuple["Observations", Array, Array]:
+        """The same data with x centred and scaled, then the centre and the scale."""
+        spread = Information.of(self.n, self.x)
+        scale = np.sqrt(spread.scatter / spread.mass)
+        z = (self.x - spread.mean) / scale * (self.n > 0)
+        return Observations(z, self.n, self.y), spread.mean, scale
+
+    def information(self, curve: Curve, alpha: Array, beta: Array) -> Information:
+        c = curve.position(alpha, beta, self.x)
+        return Information.of(np.fmax(self.n * curve.psi(c), 0), c)
+
+    def log_likelihood(self, curve: Curve, alpha: Array, beta: Array) -> Array:
+        """Up to a constant. For rates it is −RSS/2, as if σ were 1."""
+        c = curve.position(alpha, beta, self.x)
+        if curve.kind == "rate":
+            squares = self.n * np.square(self.rate - curve.mean(c, alpha))
+            return np.asarray(-(squares.sum(axis=0) + self.within) / 2)
+        return np.asarray(curve.likelihood(c, self.n, self.y).value.sum(axis=0))

@@ -1,0 +1,103 @@
+"""The words that go with a plan: why these doses, and what to watch for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stagewise.arrays import Array
+from stagewise.display import exact, listing, percent
+from stagewise.errors import Notice
+from stagewise.fitting.fit import Fit
+from stagewise.models import Guess
+from stagewise.planning.planner import Move, Planner, Solution
+from stagewise.planning.result import Design
+from stagewise.planning.stage import is_one_dose
+
+
+def reason(move: Move, planner: Planner, design: Design, basis: str, efficiency: float) -> str:
+    if move == Move.LADDER:
+        return "Nothing is known yet, so this stage is a ladder across the range, to find the curve."
+    if move == Move.EXTEND:
+        return "The response has not changed yet, so this stage searches the doses not yet tried."
+    if move == Move.SEARCH:
+        return (
+            "There is no trustworthy fit yet, so this stage searches where the results so far "
+            "suggest that the response changes."
+        )
+    names = [target.name for target in planner.criterion.targets]
+    aim = listing(names) if names else f"the whole curve (criterion {planner.criterion})"
+    values = "the current estimates" if basis == "fit" else "the guess"
+    if not planner.criterion.homogeneous:
+        return f"They do most for {aim} at {values}; no small change to the design does better."
+    return (
+        f"They tell most about {aim} at {values}: proved {percent(efficiency * design.efficiency_bound, 1)}"
+        " efficient against every design in the range."
+    )
+
+
+def notices(
+    planner: Planner, solution: Solution, move: Move, fit: Fit | None, tested: Array
+) -> Iterator[Notice]:
+    """`tested` holds the x of the earlier stages."""
+    model, problem = planner.model, solution.problem
+    planned = solution.stage.doses[:, 0]
+    doses = np.unique(np.r_[tested, model.to_x(planned[model.is_informative(planned)])]).size
+    if doses < 2:
+        yield Notice("one-dose", "One dose cannot give a curve. A later stage will add another.")
+    elif move == Move.OPTIMISE and is_one_dose(problem, solution.support)[0]:
+        yield Notice(
+            "one-dose-optimum",
+            "In theory one dose alone is best, but no curve could be fitted to it. This stage "
+            "differs from the optimal design so that both parameters can be estimated.",
+        )
+    if doses == 2:
+        yield Notice(
+            "untestable-shape",
+            "The study will have only two doses, and any curve fits two, so the model's shape "
+            "cannot be tested. To test it, set the minimum number of doses to 3 or more.",
+        )
+    if model.background:
+        yield Notice("background-known", f"Planning takes the background of {percent(model.background, 1)} as known.")
+    if fit and fit.model.background == "estimate" and not (len(fit.controls) or 0 in planned or 0 in fit.data.dose):
+        yield Notice("no-controls", "The background is estimated without controls. Add some to the protocol.")
+    if move == Move.OPTIMISE:
+        yield from _targets_out_of_range(planner, Guess(model, solution.frame.alpha[0], solution.frame.beta[0]))
+    elif fit and tested.size:
+        yield from _range_exhausted(planner, fit, tested)
+
+
+def _targets_out_of_range(planner: Planner, at: Guess) -> Iterator[Notice]:
+    model, (low, high) = planner.model, planner.dose_range
+    for target in filter(model.is_dose, planner.criterion.targets):
+        dose = model.to_dose(target.ratio(model.curve, at.alpha, at.beta).value)
+        if not low <= dose <= high:
+            yield Notice(
+                "range-too-narrow",
+                f"{target.name} seems to lie {'above' if dose > high else 'below'} the dose range, "
+                "so it can only be extrapolated. Widen the range if you can.",
+            )
+
+
+def _range_exhausted(planner: Planner, fit: Fit, tested: Array) -> Iterator[Notice]:
+    model, (low, high) = planner.model, planner.search_range()
+    at_top, at_bottom = tested.max() >= high - (high - low) / 20, tested.min() <= low + (high - low) / 20
+    total, binary = fit.data.response[model.is_informative(fit.data.dose)], model.kind == "binary"
+    none = fit.status == "no-responses" or not total.any()
+    every = binary and total.sum() == fit.data.subjects - fit.controls.subjects
+    wants_higher, wants_lower = (none, every) if model.sign > 0 else (every, none)
+    if fit.status == "unbounded":
+        wants_higher = any("never saturate" in notice.message for notice in fit.warnings)
+        wants_lower = not wants_higher and tested.min() <= low
+    if wants_higher and at_top:
+        cure = f"Allow doses above {exact(planner.dose_range[1])}"
+    elif wants_lower and at_bottom:
+        cure = f"Allow doses below {exact(planner.dose_range[0])}"
+    elif at_top and at_bottom and any(notice.code == "no-dose-effect" for notice in fit.warnings):
+        cure = "Allow a wider range"
+    else:
+        return
+    yield Notice(
+        "range-too-narrow",
+        f"The dose range itself is the obstacle: the response does not change enough within it. "
+        f"{cure} if you can, before using more subjects.",
+    )

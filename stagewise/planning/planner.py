@@ -1,0 +1,174 @@
+"""The one planner. A live study is a batch of one, and a simulation a batch of many."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import Array, Batch, clip
+from stagewise.design.classes import SupportClass
+from stagewise.design.criteria import Criterion, criterion_from
+from stagewise.design.optimum import optimise
+from stagewise.design.problem import Problem, Support, fractions
+from stagewise.errors import StagewiseError, whole_number
+from stagewise.fitting.existence import Status
+from stagewise.fitting.intervals import Inference
+from stagewise.fitting.observations import Observations
+from stagewise.models import Model
+from stagewise.planning.frame import Frame, loewner_step
+from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
+from stagewise.planning.search import working_values
+from stagewise.planning.stage import Request, Stage, exact_stage
+
+_RUNGS = 6
+
+
+class Move(IntEnum):
+    OPTIMISE = 0
+    """The optimum at the fit or the guess."""
+    SEARCH = 1
+    """The optimum at working values, which the data support but do not yet pin down."""
+    LADDER = 2
+    """Even steps across the whole range."""
+    EXTEND = 3
+    """Even steps across the part of the range that has not been tried."""
+
+
+@dataclass
+class Knowledge(Batch):
+    """What each study knows before its next stage, and the move that follows from it."""
+
+    data: Observations
+    move: Array
+    alpha: Array
+    beta: Array
+    untried: Array
+    """For a ladder, the x at which it starts and the x at which it ends."""
+
+    @classmethod
+    def given(cls, data: Observations, alpha: Array, beta: Array) -> "Knowledge":
+        """Values of α and β that are to be taken on trust."""
+        return cls(data, np.full(data.size, Move.OPTIMISE), alpha, beta, np.zeros((2, data.size)))
+
+
+@dataclass(frozen=True)
+class Solution:
+    frame: Frame
+    criterion: Criterion
+    problem: Problem
+    support_class: SupportClass
+    support: Support
+    stage: Stage
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    model: Model
+    dose_range: tuple[float, float]
+    criterion: Criterion
+    protocol: Protocol
+    allowed: Array | None
+
+    @classmethod
+    def of(cls, model: Model, dose_range: Any, criterion: str | Criterion, protocol: Protocol) -> "Planner":
+        checked, parsed = checked_range(model, dose_range, may_be_open=True), criterion_from(criterion)
+        for target in parsed.targets:
+            model.check_target(target)
+        if protocol.exposure != 1 and model.kind != "count":
+            raise StagewiseError(f"An exposure is for counts, not for {model.name}. Leave it out.")
+        return cls(model, checked, parsed, protocol, protocol.check(checked))
+
+    def request(self, n: Any) -> Request:
+        n = whole_number(n, "The number of subjects, n,", most=MOST_SUBJECTS)
+        return Request(self.protocol, self.allowed, n, self.protocol.units(n, self.allowed))
+
+    def frame(self, alpha: Array, beta: Array) -> Frame:
+        return Frame(self.model, *self.dose_range, alpha, beta)
+
+    def assess(self, data: Observations, status: Array, fit: Inference | None, n: int) -> Knowledge:
+        """Trust the fit where its slope is clear, and search everywhere else."""
+        size = data.size
+        known = Knowledge(data, np.full(size, Move.SEARCH), *np.ones((2, size)), np.zeros((2, size)))
+        if fit is not None:
+            trusted = (status == Status.OK) & fit.slope_is_clear
+            if self.model.direction:
+                trusted &= fit.beta * self.model.sign > 0
+            known.move[trusted], known.alpha, known.beta = Move.OPTIMISE, fit.alpha.copy(), fit.beta.copy()
+        if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
+            part = data[which]
+            known.alpha[which], known.beta[which] = working_values(self.model, part, *self.search_range())
+            known.move[which], known.untried[:, which] = self._ladder_or_search(part, status[which], n)
+        return known
+
+    def search_range(self) -> tuple[float, float]:
+        if math.isinf(self.dose_range[1] - self.dose_range[0]):
+            raise StagewiseError(
+                "Without a clear fit or a guess, the next stage has to search, and an open range "
+                "cannot be searched. Give the lowest and highest dose that you can run."
+            )
+        usable = self.allowed is not None and self.allowed.size > 1
+        low, high = self.model.to_x(self.allowed[[0, -1]] if usable else self.dose_range)  # type: ignore[index]
+        return float(low), float(high)
+
+    def _ladder_or_search(self, data: Observations, status: Array, n: int) -> tuple[Array, Array]:
+        low, high = self.search_range()
+        move, untried = np.full(data.size, Move.SEARCH), np.array([[low], [high]]) + np.zeros(data.size)
+        if self.request(n).units >= 3:
+            first, last = data.extent(data.n > 0)
+            total = data.y.sum(axis=0)
+            none = (total <= 0) | (status == Status.NO_RESPONSES)
+            every = (total == data.n.sum(axis=0)) & (self.model.kind == "binary")
+            upwards = none if self.model.sign > 0 else every
+            untried = np.where(upwards, [clip(last, low, high), untried[1]], [clip(first, low, high), untried[0]])
+            wide = np.abs(untried[1] - untried[0]) > (high - low) / 20
+            move[(none | every) & wide & (self.model.kind != "rate")] = Move.EXTEND
+        fresh = status == Status.NO_DATA
+        move[fresh], untried[0, fresh], untried[1, fresh] = Move.LADDER, low, high
+        return move, untried
+
+    def solve(self, known: Knowledge, move: Move, n: int) -> Solution:
+        """Plan for studies that all make the same move."""
+        frame, request = self.frame(known.alpha, known.beta), self.request(n)
+        criterion = self.criterion if move == Move.OPTIMISE else self._search_criterion(move, request)
+        prior = known.data.information(self.model.curve, known.alpha, known.beta)
+        problem = frame.problem(criterion, prior, request.n * self.protocol.exposure)
+        support_class = loewner_step(problem)
+        support = optimise(problem, support_class)
+        rungs = self._rungs(known, move, request) if move >= Move.LADDER and request.units else None
+        stage = exact_stage(frame, problem, support, support_class, request, rungs)
+        return Solution(frame, criterion, problem, support_class, support, stage)
+
+    def _search_criterion(self, move: Move, request: Request) -> Criterion:
+        return criterion_from(SEARCH_CRITERION if move == Move.SEARCH else "D")
+
+    def _rungs(self, known: Knowledge, move: Move, request: Request) -> Array:
+        count = min(request.units, max(_RUNGS - len(self.protocol.require), request.doses_needed, 2))
+        start, stop = known.untried
+        if move == Move.EXTEND:
+            steps = fractions(count + 1)[1:]
+        else:
+            steps = fractions(count) if count > 2 else fractions(count + 2)[1:-1]
+        x = start + (stop - start) * steps
+        if self.model.kind == "rate":
+            # Km could be anywhere on a log scale, and dose 0 says nothing of it.
+            x = stop * (np.maximum(start, stop / 100) / stop) ** (1 - steps)
+        return np.asarray(self.model.curve.position(known.alpha, known.beta, x))
+
+    def next_stage(self, known: Knowledge, n: int) -> Stage:
+        """The next stage of every study in the batch."""
+        parts = []
+        for move in Move:
+            if (which := np.flatnonzero(known.move == move)).size:
+                part = known if which.size == known.move.size else known[which]
+                parts.append((which, self.solve(part, move, n).stage))
+        rows = max(len(stage.doses) for _, stage in parts)
+        doses, counts = np.empty((rows, known.move.size)), np.zeros((rows, known.move.size))
+        for which, stage in parts:
+            doses[:, which] = stage.doses[0]
+            doses[: len(stage.doses), which], counts[: len(stage.doses), which] = stage.doses, stage.counts
+        return Stage(doses, counts)
+
+
+SEARCH_CRITERION = "D"

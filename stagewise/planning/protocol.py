@@ -1,0 +1,237 @@
+"""What a lab can actually run: the dose range, and the rules that a stage must keep."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, TypedDict
+
+import numpy as np
+
+from stagewise.arrays import Array
+from stagewise.data import LARGEST, as_numbers
+from stagewise.display import exact, plural
+from stagewise.errors import StagewiseError, finite_number, positive_number, whole_number
+from stagewise.models import Model
+
+MOST_SUBJECTS = 10**9
+MOST_LEVELS = 2_000_000
+MOST_DOSES = 500
+
+
+class Rules(TypedDict, total=False):
+    """The keyword arguments that make up a `Protocol`."""
+
+    levels: Sequence[float] | None
+    step: float | None
+    block: int | None
+    max_per_dose: int | None
+    require: Mapping[float, int] | None
+    controls: int | None
+    min_doses: int | None
+    exposure: float | None
+
+
+def dilution_series(top: float, factor: float, count: int) -> list[float]:
+    """`count` doses, from `top` down by `factor` each time, in ascending order."""
+    top = positive_number(top, "The top of a dilution series")
+    if not finite_number(factor, "The dilution factor") > 1:
+        raise StagewiseError(f"The dilution factor must be above 1, not {factor:g}. To halve, give 2.")
+    steps = reversed(range(whole_number(count, "The length of a dilution series", most=100)))
+    return [float(f"{top * float(factor) ** -step:.6g}") if step else top for step in steps]
+
+
+def checked_range(model: Model, dose_range: Any, *, may_be_open: bool = False) -> tuple[float, float]:
+    """The range as two numbers. None or an infinity leaves an end open, and comes back as ±inf."""
+    try:
+        low, high = (() if isinstance(dose_range, str) else dose_range)
+        low, high = (-math.inf if low is None else float(low)), (math.inf if high is None else float(high))
+    except (TypeError, ValueError, OverflowError):
+        raise StagewiseError(
+            f"The dose range must be two numbers, the lowest and the highest, not {dose_range!r}."
+        ) from None
+    shown = f"The dose range {low:g} to {high:g}"
+    if not low < high:
+        fault = "is reversed" if low > high else "is empty" if low == high else "is not two numbers"
+        raise StagewiseError(f"{shown} {fault}. Give the lowest dose, then a higher one.")
+    if any(not abs(end) < LARGEST and not (may_be_open and math.isinf(end)) for end in (low, high)):
+        raise StagewiseError(f"{shown} has no end. Give the lowest and highest dose that you can run.")
+    if model.is_log and (high <= 0 or -math.inf < low <= 0):
+        raise StagewiseError(
+            f"{shown} reaches 0, which a log scale does not have. Start at the lowest dose above 0 "
+            "(controls at dose 0 are a separate option), or use the linear scale."
+        )
+    if model.kind == "rate" and (high <= 0 or -math.inf < low < 0):
+        raise StagewiseError(f"{shown} has negative concentrations. Start it at 0 or above.")
+    return low, high
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Rules for a stage. Every subject that they place counts within the stage's n.
+
+    Doses come from `levels` and are multiples of `step`. Counts are multiples of `block`, and at
+    most `max_per_dose`. `require` pairs doses with the least count at each, and `controls`
+    subjects get dose 0. `min_doses` doses besides the controls are used, well apart. For counts,
+    `exposure` is that of each subject.
+    """
+
+    levels: tuple[float, ...] | None = None
+    step: float | None = None
+    block: int = 1
+    max_per_dose: int | None = None
+    require: tuple[tuple[float, int], ...] = ()
+    controls: int = 0
+    min_doses: int = 1
+    exposure: float = 1.0
+
+    @classmethod
+    def of(cls, rules: Mapping[str, Any]) -> "Protocol":
+        """Check rules as a user gives them. None means the default."""
+        checks: dict[str, Any] = {
+            "levels": _checked_levels,
+            "step": positive_number,
+            "block": whole_number,
+            "max_per_dose": whole_number,
+            "require": _checked_require,
+            "controls": lambda value, name: whole_number(value, name, least=0),
+            "min_doses": lambda value, name: whole_number(value, name, most=MOST_DOSES),
+            "exposure": positive_number,
+        }
+        if unknown := set(rules) - set(checks):
+            raise StagewiseError(f'Unknown option "{min(unknown)}". The protocol takes: {", ".join(checks)}.')
+        return cls(**{name: checks[name](value, name) for name, value in rules.items() if value is not None})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The rules that are set."""
+        rules = {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
+        if self.levels:
+            rules["levels"] = list(self.levels)
+        if self.require:
+            rules["require"] = {exact(dose): count for dose, count in self.require}
+        return rules
+
+    def changed(self, rules: Mapping[str, Any]) -> "Protocol":
+        return Protocol.of({**self.to_dict(), **rules})
+
+    @property
+    def fixed(self) -> dict[float, int]:
+        """The doses and counts that are settled before any optimising."""
+        fixed = dict(self.require)
+        if self.controls:
+            fixed[0.0] = max(self.controls, fixed.get(0.0, 0))
+        return fixed
+
+    @property
+    def doses_to_add(self) -> int:
+        return max(0, self.min_doses - sum(dose != 0 for dose in self.fixed))
+
+    def allowed(self, dose_range: tuple[float, float]) -> Array | None:
+        """The doses that may be used, or None if any in the range may."""
+        low, high = dose_range
+        if self.levels:
+            doses = np.array(self.levels)
+            if self.step:
+                doses = doses[np.abs(doses / self.step - np.round(doses / self.step)) < 1e-9]
+        elif self.step:
+            if not (high - low) / self.step <= MOST_LEVELS:
+                raise StagewiseError(
+                    f"A step of {self.step:g} gives more than {MOST_LEVELS:,} doses in the range. "
+                    "Use a larger step or a narrower range, or leave the step out."
+                )
+            multiples = np.arange(math.floor(low / self.step), math.ceil(high / self.step) + 1)
+            doses = np.round(multiples * self.step, 8 - math.floor(math.log10(self.step)))
+        else:
+            return None
+        if not (doses := doses[(doses >= low) & (doses <= high)]).size:
+            multiple = f" that is a multiple of {self.step:g}" if self.step else ""
+            raise StagewiseError(
+                f"There is no {'level' if self.levels else 'dose'}{multiple} in the range "
+                f"{low:g} to {high:g}. Change the allowed doses or the range."
+            )
+        return np.asarray(doses)
+
+    def check(self, dose_range: tuple[float, float]) -> Array | None:
+        """Refuse rules that no stage of any size could keep. Returns the allowed doses."""
+        allowed, cap = self.allowed(dose_range), self.max_per_dose or math.inf
+        if cap < self.block:
+            raise StagewiseError(f"max_per_dose is {cap}, less than one block of {self.block}. Raise it.")
+        for dose, count in self.fixed.items():
+            what = f"{count} subjects required at dose {exact(dose)}" if dose else f"{count} controls"
+            if count % self.block:
+                raise StagewiseError(f"The {what} are not whole blocks of {self.block}. Change one of the two.")
+            if dose and count > cap:
+                raise StagewiseError(f"The {what} exceed max_per_dose, {cap}. Change one of the two.")
+            if dose and not dose_range[0] <= dose <= dose_range[1]:
+                raise StagewiseError(f"The {what} are outside the dose range. Widen it, or require another dose.")
+            if dose and allowed is not None and dose not in allowed:
+                raise StagewiseError(f"The {what} are not at an allowed dose. Change the levels or the step.")
+        if allowed is not None and self.min_doses > (usable := self._usable(allowed)):
+            raise StagewiseError(
+                f"min_doses is {self.min_doses}, but the range holds only "
+                f"{plural(usable, 'allowed dose')}. Add levels, or ask for fewer doses."
+            )
+        return allowed
+
+    def _usable(self, allowed: Array) -> int:
+        return int(np.count_nonzero(allowed) if 0 in self.fixed else allowed.size)
+
+    def sizes(self, allowed: Array | None) -> range:
+        """Every n for which a stage can keep the rules."""
+        fixed, most = sum(self.fixed.values()), MOST_SUBJECTS
+        if self.max_per_dose:
+            cap = self.max_per_dose // self.block * self.block
+            usable = MOST_DOSES if allowed is None else min(self._usable(allowed), MOST_DOSES)
+            most = min(most, cap * usable + self.fixed.get(0.0, 0))
+        return range(fixed + self.doses_to_add * self.block, most + 1, self.block)
+
+    def units(self, n: int, allowed: Array | None) -> int:
+        """How many blocks of a stage of `n` are left to place. Refuses an impossible size."""
+        sizes, fixed = self.sizes(allowed), sum(self.fixed.values())
+        if n % self.block:
+            below = n // self.block * self.block
+            options = f"{below} or " * (below > 0) + str(below + self.block)
+            raise StagewiseError(f"{plural(n, 'subject')} do not make whole blocks of {self.block}. Try {options}.")
+        if n < sizes.start:
+            needs = [f"{fixed} for controls and required doses"] * (fixed > 0)
+            needs += [f"{sizes.start - fixed} for {plural(self.doses_to_add, 'dose')}"] * (sizes.start > fixed)
+            raise StagewiseError(
+                f"The protocol needs at least {sizes.start} subjects ({' and '.join(needs)}), "
+                f"but n is {n}. Raise n, or relax the protocol."
+            )
+        if n not in sizes:
+            doses = f"the limit of {MOST_DOSES} doses" if allowed is None else plural(allowed.size, "allowed dose")
+            raise StagewiseError(
+                f"With max_per_dose {self.max_per_dose} and {doses}, a stage holds at most "
+                f"{sizes[-1]} subjects, but n is {n}. Lower n, or raise max_per_dose."
+            )
+        return (n - fixed) // self.block
+
+    def __str__(self) -> str:
+        levels = self.levels or ()
+        listed = ", ".join(map(exact, levels)) if len(levels) <= 12 else f"from {len(levels)} levels"
+        rules = [
+            levels and f"doses {listed}",
+            self.step and f"steps of {exact(self.step)}",
+            self.block > 1 and f"blocks of {self.block}",
+            self.max_per_dose and f"at most {self.max_per_dose} a dose",
+            *(f"{count} or more at {exact(dose)}" for dose, count in self.require),
+            self.controls and plural(self.controls, "control"),
+            self.min_doses > 1 and f"at least {self.min_doses} doses",
+            self.exposure != 1 and f"exposure {exact(self.exposure)} each",
+        ]
+        return "; ".join(rule for rule in rules if isinstance(rule, str))
+
+
+def _checked_levels(values: Any, name: str) -> tuple[float, ...]:
+    levels = np.unique(as_numbers(values, name))
+    if not 0 < levels.size <= MOST_LEVELS:
+        raise StagewiseError(f"levels must list from 1 to {MOST_LEVELS:,} doses, not {levels.size:,}.")
+    return tuple(levels.tolist())
+
+
+def _checked_require(values: Any, name: str) -> tuple[tuple[float, int], ...]:
+    if not isinstance(values, Mapping):
+        raise StagewiseError(f"require maps doses to counts, as in {{32: 10}}, not {values!r}.")
+    doses = as_numbers(list(values), "the required doses").tolist()
+    counts = [whole_number(count, "A required count") for count in values.values()]
+    return tuple(sorted(zip(doses, counts, strict=True)))

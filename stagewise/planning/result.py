@@ -1,0 +1,182 @@
+"""A plan, as its user sees it and as the store keeps it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import Array, frozen, quietly
+from stagewise.design.information import Quadratic
+from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json, with_unit
+from stagewise.errors import Notice
+from stagewise.fitting.fit import Estimate, Fit
+from stagewise.models import Guess, Model, Target
+from stagewise.planning.protocol import Protocol
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Design(Displayed):
+    """The approximate optimum at the values `at`.
+
+    No design on the whole range has a loss below `efficiency_bound` times this one's.
+    """
+
+    doses: Array
+    weights: Array
+    efficiency_bound: float
+    support_class: str
+    criterion: str
+    at: Guess
+    gradient: tuple[float, ...] = field(repr=False)
+    """The certificate's polynomial: its origin, then its three coefficients."""
+
+    @quietly
+    def sensitivity(self, doses: Any) -> Array:
+        """What a subject at each dose is worth, against one at the design's own doses.
+
+        The design is optimal exactly when this is nowhere above 1.
+        """
+        model = self.at.model
+        c = model.curve.position(self.at.alpha, self.at.beta, model.to_x(doses))
+        return np.asarray(model.curve.psi(c) * Quadratic(*self.gradient)(c))
+
+    def sections(self) -> list[Section]:
+        rows = [[number(dose, 6), f"{weight:.4f}"] for dose, weight in zip(self.doses, self.weights, strict=True)]
+        lines = f"Class: {self.support_class}.", f"Certified at least {self.certified} efficient."
+        return [Section(f"Optimal design for {self.criterion}", [Table(["dose", "weight"], rows, ">>"), *lines])]
+
+    @property
+    def certified(self) -> str:
+        return f"{math.floor(self.efficiency_bound * 1e4) / 1e4:.2%}"
+
+    def to_dict(self) -> dict[str, Any]:
+        at = {"model": self.at.model.to_dict(), "alpha": self.at.alpha, "beta": self.at.beta}
+        return dict(strict_json({**vars(self), "at": at}))
+
+    @classmethod
+    def from_dict(cls, body: dict[str, Any]) -> "Design":
+        at = Guess(Model(**body["at"]["model"]), body["at"]["alpha"], body["at"]["beta"])
+        gradient = tuple(math.nan if term is None else term for term in body["gradient"])
+        plain = (body[name] for name in ("efficiency_bound", "support_class", "criterion"))
+        return cls(frozen(body["doses"]), frozen(body["weights"]), *plain, at, gradient)  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan(Displayed):
+    """The next stage: run `counts[i]` subjects at `doses[i]`.
+
+    `efficiency` compares the study so far plus this stage with the same plus `design`, the
+    unconstrained optimum. `basis` is "fit", "guess" or "search". `forecast` holds the intervals
+    expected afterwards, and `repeat_subjects` how many subjects at the earlier doses would do as
+    well. `fit` is None for a plan made from a guess or read back from a store.
+    """
+
+    doses: Array
+    counts: Array
+    efficiency: float
+    basis: str
+    design: Design
+    criterion: str
+    dose_range: tuple[float, float]
+    protocol: Protocol
+    reason: str
+    forecast: tuple[Estimate, ...] = ()
+    repeat_subjects: float | None = None
+    warnings: tuple[Notice, ...] = ()
+    fit: Fit | None = None
+    unit: str = ""
+    number: int | None = None
+    """The plan's number in its study, once it is stored."""
+
+    @property
+    def n(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def model(self) -> Model:
+        return self.design.at.model
+
+    @property
+    def expected(self) -> Array | None:
+        """One subject's expected response at each dose, unless the stage is a search."""
+        if self.basis == "search" or self.model.kind == "design-only":
+            return None
+        at = self.design.at
+        return self.model.mean(at.alpha, at.beta, self.doses) * self.protocol.exposure
+
+    @property
+    def targets(self) -> list[Target]:
+        named = (Target.parse(part) for part in self.criterion.removeprefix("fieller:").split(","))
+        return [target for target in named if target]
+
+    def table(self) -> Table:
+        header = [f"dose ({self.unit})" if self.unit else "dose", "subjects"]
+        rows = [[exact(dose), str(count)] for dose, count in zip(self.doses, self.counts, strict=True)]
+        if (expected := self.expected) is not None:
+            header.append("expected response")
+            for row, count, mean in zip(rows, self.counts, expected, strict=True):
+                binary = self.model.kind == "binary"
+                row.append(f"{percent(mean)} (about {count * mean:.0f})" if binary else f"{number(mean, 3)} each")
+        return Table(header, rows, ">>>"[: len(header)])
+
+    def sections(self) -> list[Section]:
+        known = self.fit.sections(self.targets, self.unit) if self.fit else []
+        if self.basis == "guess":
+            names, at = self.model.curve.parameter_names, self.design.at
+            values = f"{names[0]} {number(at.alpha, 6)}, {names[1]} {number(at.beta, 6)}"
+            known.append(Section("What we assume", [f"Model: {self.model}; guessed {values}."]))
+        return [*known, self.to_run(), *self.explanation()]
+
+    def to_run(self) -> Section:
+        cautions = [f"! {notice}" for notice in self.warnings]
+        return Section(f"What to run: {plural(self.n, 'subject')}", [self.table(), *cautions])
+
+    def explanation(self) -> list[Section]:
+        gains: list[str | Table] = []
+        if self.forecast:
+            dosed = {target.name for target in map(Target.parse, (e.name for e in self.forecast)) if target and self.model.is_dose(target)}
+            rows = [[e.name, with_unit(e.limits(), self.unit * (e.name in dosed and math.isfinite(e.upper)))] for e in self.forecast]
+            gains.append(Table(["", "expected 95% interval after this stage"], rows))
+        if self.repeat_subjects is not None:
+            gains.append(
+                f"Repeating the earlier doses would need about {self.repeat_subjects:,.0f} subjects "
+                f"to match these {self.n:,}."
+            )
+        why = [self.reason]
+        if rules := str(self.protocol):
+            cost = f"Efficiency under it: {percent(self.efficiency, 1)} of the unconstrained optimum."
+            why.append(f"Protocol: {rules}. {cost}")
+        return [Section("What it buys", gains), Section("Why these doses", why)]
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = "doses", "counts", "n", "efficiency", "basis", "criterion", "dose_range", "expected"
+        return {
+            "fit": self.fit.to_dict(self.targets) if self.fit else None,
+            **strict_json({name: getattr(self, name) for name in (*plain, "reason", "repeat_subjects", "unit", "number")}),
+            "design": self.design.to_dict(),
+            "protocol": self.protocol.to_dict(),
+            "forecast": {estimate.name: estimate.to_dict() for estimate in self.forecast},
+            "warnings": [vars(notice) for notice in self.warnings],
+        }
+
+    @classmethod
+    def from_dict(cls, body: dict[str, Any]) -> "Plan":
+        def ends(lower: float | None, upper: float | None) -> tuple[float, float]:
+            return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+        forecast = [
+            Estimate(name, e["value"], *ends(e["lower"], e["upper"]), e["method"], e["level"])
+            for name, e in body["forecast"].items()
+        ]
+        plain = "efficiency", "basis", "criterion", "reason", "repeat_subjects", "unit", "number"
+        return cls(
+            doses=frozen(body["doses"]),
+            counts=frozen(body["counts"], int),
+            design=Design.from_dict(body["design"]),
+            dose_range=ends(*body["dose_range"]),
+            protocol=Protocol.of(body["protocol"]),
+            forecast=tuple(forecast),
+            warnings=tuple(Notice(**notice) for notice in body["warnings"]),
+            **{name: body[name] for name in plain},
+        )

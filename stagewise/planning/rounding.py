@@ -1,0 +1,64 @@
+"""Doses that can be written on a label: the fewest digits that cost next to nothing."""
+
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from stagewise.arrays import Array, Values, clip, first_best, pick, select
+from stagewise.design.problem import Problem
+from stagewise.planning.frame import Frame
+
+LEAST_EFFICIENCY = 0.999
+_POWERS = np.array([float(f"1e{power}") for power in range(309)])
+
+
+def short_doses(
+    frame: Frame,
+    problem: Problem,
+    dose: Array,
+    weights: Array,
+    *,
+    leeway: Values = np.inf,
+    any_cost: bool = False,
+) -> Array:
+    """Round each column of `dose` to as few significant digits as possible, and at least two.
+
+    No dose moves further than `leeway` on the curve's axis. Up to three doses that are free to
+    move are tried both up and down.
+    """
+    c, result, active = frame.position(dose), dose.copy(), np.arange(problem.size)
+    allowed = np.inf if any_cost else problem.value(c, weights) / LEAST_EFFICIENCY
+    size, is_free = np.abs(dose), np.all(np.isinf(leeway))
+    if not frame.model.is_log and frame.low <= 0 <= frame.high:
+        # Near zero, significant digits would only spell out rounding noise.
+        size = np.maximum(size, np.abs(frame.dose(problem.inside(c + problem.unit / 8)) - frame.dose(problem.inside(c - problem.unit / 8))))
+    exponent = np.floor(np.log10(np.maximum(size, 1e-250)) + 1e-9).astype(int)
+    turns = _turns(len(dose) if is_free and len(dose) <= 3 else 0)
+    for digits in range(2, 16):
+        places = digits - 1 - exponent
+        up, down = _POWERS[np.maximum(places, 0)], _POWERS[np.maximum(-places, 0)]
+        scaled = dose * up / down
+        nearest = np.floor(scaled + 0.500001)
+        whole = nearest[:, None] + turns * np.copysign(1, scaled - nearest + 1e-6)[:, None]
+        options = clip(whole * down[:, None] / up[:, None], frame.low, frame.high)
+        if not is_free:
+            options = np.where(np.asarray(leeway)[:, None] > 0, options, dose[:, None])
+        moved = frame.position(options)
+        losses = problem.value(moved, weights[:, None])
+        best = first_best(losses)
+        good = pick(losses, best) <= allowed
+        if not is_free:
+            good &= (np.abs(pick(moved, best) - c) <= leeway).all(axis=0)
+        result[:, active[good]] = pick(options, best)[:, good]
+        if good.all():
+            break
+        state = frame, problem, dose, weights, c, active, allowed, leeway, exponent
+        frame, problem, dose, weights, c, active, allowed, leeway, exponent = select(state, np.flatnonzero(~good))
+    return np.asarray(result + 0.0)
+
+
+@lru_cache
+def _turns(doses: int) -> Array:
+    """For each option, 1 where a dose takes its second-nearest value."""
+    return np.array(list(product((0.0, 1.0), repeat=doses))).T[..., None] if doses else np.zeros((1, 1, 1))

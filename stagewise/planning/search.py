@@ -1,0 +1,133 @@
+"""Working values of α and β for data that do not yet give a trustworthy fit.
+
+Each is a posterior mean under a vague prior that is scaled to the dose range, so it is finite
+for any data, and the same whatever the unit of dose.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from stagewise.arrays import Array, clip
+from stagewise.design.problem import fractions
+from stagewise.fitting.observations import Observations
+from stagewise.fitting.scoring import best_vmax
+from stagewise.models import Model
+from stagewise.models.binary import BinaryCurve
+
+_OVERHANG = 0.15
+"""How far beyond the range ED50 may lie, as a share of the range."""
+_TYPICAL_WIDTH, _WIDTH_DOUBT = 0.3, 1.2
+"""The prior's rise from 10% to 90%, as a share of the range, and the deviation of its log."""
+_CAUTION = 1.0
+"""How much doubt about ED50 widens the working curve."""
+_AGAINST_DIRECTION = 0.01
+_ROWS = 256
+_CHUNK = 128
+
+
+def working_values(model: Model, data: Observations, low: float, high: float) -> tuple[Array, Array]:
+    """`low` and `high` are the range on the model's scale."""
+    rule = {"binary": _binary, "count": _counts, "rate": _rates}[model.kind]
+    data = _binned(data)
+    parts = [rule(model, data[at : at + _CHUNK], low, high) for at in range(0, data.size, _CHUNK)]
+    alpha, beta = np.hstack(parts)
+    return alpha, beta
+
+
+def _binned(data: Observations) -> Observations:
+    """One study's rows are in order of dose. Very many of them are pooled with their neighbours."""
+    if data.size > 1 or len(data.x) <= 8 * _ROWS:
+        return data
+    starts = np.linspace(0, len(data.x), _ROWS, endpoint=False).astype(int)
+    weighted, n, y = (np.add.reduceat(part, starts) for part in (data.x * data.n, data.n, data.y))
+    return Observations(weighted / n, n, y, data.within, data.measurements)
+
+
+def _weights(log_posterior: Array) -> tuple[Array, Array]:
+    """Normalised over all axes but the batch; then the log of the total."""
+    axes = tuple(range(log_posterior.ndim - 1))
+    top = log_posterior.max(axis=axes)
+    weights = np.exp(log_posterior - top)
+    total = weights.sum(axis=axes)
+    return weights / total, top + np.log(total)
+
+
+def _binary(model: Model, data: Observations, low: float, high: float) -> Array:
+    values, evidence = _binary_one_way(model, data, low, high, model.sign)
+    trend = ((data.y - data.n * data.y.sum(axis=0) / np.maximum(data.n.sum(axis=0), 1)) * (data.x - low)).sum(axis=0)
+    if model.direction is None and (against := np.flatnonzero(trend < -1e-9 * (high - low))).size:
+        other, other_evidence = _binary_one_way(model, data[against], low, high, -1.0)
+        turned = other_evidence + np.log(_AGAINST_DIRECTION) > evidence[against]
+        values[:, against[turned]] = other[:, turned]
+    return values
+
+
+def _binary_one_way(
+    model: Model, data: Observations, low: float, high: float, sign: float
+) -> tuple[Array, Array]:
+    curve, span = model.curve, high - low
+    assert isinstance(curve, BinaryCurve)
+    # On this axis the response rises, and the range runs from 0 to 1.
+    origin = low if sign > 0 else high
+    data = Observations(sign * (data.x - origin) / span, data.n, data.y)
+    tested = data.extent(data.n > 0)
+    start, stop = np.minimum(tested[0], 0) - _OVERHANG, np.maximum(tested[1], 1) + _OVERHANG
+    first_yes = clip(data.extent(data.y > data.n * model.background)[0], start, stop)
+    last_no = clip(data.extent(data.y < data.n)[1], start, stop)
+    # The nodes for ED50 crowd around the switch, however narrow that has become.
+    centre, reach = (first_yes + last_no) / 2, np.maximum(np.abs(first_yes - last_no) / 2, 2e-3)
+    if model.background:
+        centre = np.where(first_yes < last_no, last_no, centre)
+        reach = np.where(first_yes < last_no, 0.05, reach)
+    left, right = np.arcsinh((start - centre) / reach), np.arcsinh((stop - centre) / reach)
+    angle = left + (right - left) * (np.arange(28)[:, None] + 0.5) / 28
+    middle = centre + reach * np.sinh(angle)
+    deviation = np.linspace(-4, 2.5, 14)[:, None, None]
+    log_width = np.log(_TYPICAL_WIDTH) + _WIDTH_DOUBT * deviation
+    steepness, c50 = curve.width / np.exp(log_width), curve.quantile(0.5)
+    log_posterior = np.log(reach * np.cosh(angle) * (right - left)) - deviation**2 / 2
+    for x, n, y in zip(data.x, data.n, data.y, strict=True):
+        log_posterior += curve.likelihood(c50 + steepness * (x - middle), n, y).value
+    weights, evidence = _weights(log_posterior)
+    ed50 = (weights * middle).sum(axis=(0, 1))
+    doubt = (weights * np.square(middle - ed50)).sum(axis=(0, 1))
+    width = np.sqrt(np.exp(2 * (weights * log_width).sum(axis=(0, 1))) + _CAUTION**2 * doubt)
+    beta = sign * curve.width / (width * span)
+    return np.stack([c50 - beta * (origin + sign * ed50 * span), beta]), evidence
+
+
+def _counts(model: Model, data: Observations, low: float, high: float) -> Array:
+    """Given their total, counts are multinomial, so the slope has a likelihood of its own."""
+    z, total = (data.x - low) / (high - low), data.y.sum(axis=0)
+    deviation = np.linspace(-3, 2.5, 23)[:, None]
+    size = 3 * np.exp(deviation)
+
+    def log_exposure(slope: Array) -> Array:
+        return np.asarray(logsumexp(slope[..., None, :] * z, b=data.n + 1e-300, axis=-2))
+
+    def one_way(sign: float) -> tuple[Array, Array]:
+        slopes = sign * size + np.zeros(data.size)
+        fit = slopes * (data.y * z).sum(axis=0) - total * log_exposure(slopes)
+        weights, evidence = _weights(fit - deviation**2 / 2)
+        return sign * np.exp((weights * np.log(size)).sum(axis=0)), evidence
+
+    slope, evidence = one_way(model.sign)
+    if model.direction is None:
+        other, other_evidence = one_way(-1.0)
+        slope = np.where(other_evidence + np.log(_AGAINST_DIRECTION) > evidence, other, slope)
+    level = np.where(data.n.any(axis=0), np.log(total + 0.5) - log_exposure(slope), -slope / 2)
+    beta = slope / (high - low)
+    return np.stack([level - beta * low, beta])
+
+
+def _rates(model: Model, data: Observations, low: float, high: float) -> Array:
+    tested = data.extent(data.n > 0)
+    least = np.minimum(tested[0], max(low, high / 100)) / 10
+    log_km = np.log(least) + np.log(np.maximum(tested[1], high) * 4 / least) * fractions(40)
+    squares = np.nan_to_num(best_vmax(data, np.exp(log_km))[1])
+    floor = 1e-12 * (data.y * data.rate).sum(axis=0) + 1e-300
+    # With σ integrated out, the likelihood is a power of the residual sum of squares.
+    weights, _ = _weights(-np.maximum(data.measurements - 1, 0) / 2 * np.log(squares + floor))
+    km = np.exp((weights * log_km).sum(axis=0))
+    vmax = best_vmax(data, km[None])[0][0]
+    return np.stack([np.where(vmax > 0, vmax, 1.0), km])

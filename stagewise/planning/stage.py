@@ -1,0 +1,199 @@
+"""From an approximate design to a stage that keeps the protocol, for a batch of problems."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stagewise.arrays import Array, Batch, Values, clip, first_best, pick
+from stagewise.design.allocation import allocate
+from stagewise.design.certificate import sensitivity
+from stagewise.design.classes import SupportClass
+from stagewise.design.counts import whole_counts
+from stagewise.design.losses import Guarded
+from stagewise.design.optimum import optimise
+from stagewise.design.problem import Problem, Support, fractions
+from stagewise.planning.frame import Frame
+from stagewise.planning.protocol import Protocol
+from stagewise.planning.rounding import short_doses
+
+_FEW_LEVELS = 12
+"""So few levels are far enough apart that any two of them can be fitted."""
+_SHORTLIST = 64
+
+
+@dataclass
+class Stage(Batch):
+    """One row a dose, ascending, then rows with a count of 0 as padding."""
+
+    doses: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, doses: Array, counts: Array) -> "Stage":
+        """Sort the rows, join equal doses, and drop rows that no problem uses."""
+        for joined in (False, True):
+            order = np.argsort(np.where(counts > 0, doses, np.inf), axis=0, kind="stable")
+            order = order[: np.count_nonzero(counts, axis=0).max()]
+            doses, counts = pick(doses, order), pick(counts, order)
+            twins = (doses[1:] == doses[:-1]) & (counts[1:] > 0)
+            if joined or not twins.any():
+                break
+            for row in reversed(range(len(twins))):
+                counts[row] += counts[row + 1] * twins[row]
+                counts[row + 1] *= ~twins[row]
+        return cls(doses, counts)
+
+
+@dataclass(frozen=True)
+class Request:
+    """A stage of `n` under a protocol, which leaves `units` blocks to place."""
+
+    protocol: Protocol
+    allowed: Array | None
+    n: int
+    units: int
+
+    @property
+    def cap(self) -> int:
+        """The most blocks at one dose."""
+        return (self.protocol.max_per_dose or self.n) // self.protocol.block
+
+    @property
+    def doses_needed(self) -> int:
+        """How many doses must be opened besides the fixed ones."""
+        return max(self.protocol.doses_to_add, math.ceil(self.units / self.cap))
+
+    def fixed(self, size: int) -> Stage:
+        pairs = np.array(list(self.protocol.fixed.items()), dtype=float).reshape(-1, 2, 1)
+        return Stage(pairs[:, 0] + np.zeros(size), pairs[:, 1] + np.zeros(size))
+
+
+def is_one_dose(problem: Problem, support: Support) -> Array:
+    """Whether a design, with the earlier stages, has next to no spread to fit a slope from."""
+    total = problem.total(support.c, support.weights)
+    return np.asarray(total.scatter < total.mass * np.square(0.01 * _span(problem)))
+
+
+def _span(problem: Problem) -> Array:
+    return np.asarray(np.minimum(problem.upper - problem.lower, 8 * problem.unit))
+
+
+def exact_stage(
+    frame: Frame,
+    problem: Problem,
+    support: Support,
+    support_class: SupportClass,
+    request: Request,
+    rungs: Array | None = None,
+) -> Stage:
+    """The stage to run: the best that the protocol allows, or a ladder at the positions `rungs`."""
+    fixed = request.fixed(problem.size)
+    if not request.units:
+        return Stage.of(fixed.doses, fixed.counts)
+    if len(fixed.doses):
+        used = frame.model.is_informative(fixed.doses)
+        c = np.where(used, frame.position(fixed.doses), problem.anchor)
+        rest = request.units * request.protocol.block / request.n
+        problem = problem.after(c, fixed.counts * used / request.n, rest)
+        support = optimise(problem, support_class)
+    few_levels = request.allowed is not None and request.allowed.size <= _FEW_LEVELS
+    if rungs is None and not few_levels and (bare := is_one_dose(problem, support)).any():
+        # Give up about a tenth of the efficiency, so that the slope can be estimated too.
+        mass = problem.total(support.c, support.weights).mass
+        penalty = bare * support.loss * mass * np.square(0.055 * _span(problem))
+        problem = replace(problem, loss=Guarded(problem.loss, penalty))
+        support, which = support[np.arange(problem.size)], np.flatnonzero(bare)
+        support.loss[which] = np.inf
+        support.improve(optimise(problem[which], support_class), which)
+    needs_spacing = request.protocol.min_doses > 1 or request.cap < request.n // request.protocol.block
+    if rungs is None and request.allowed is None and not needs_spacing:
+        c, counts = whole_counts(problem, support, request.units)
+        doses = short_doses(frame, problem, frame.dose(c), counts / request.units)
+    else:
+        doses, counts = _from_candidates(frame, problem, support, request, rungs)
+    counts = counts * request.protocol.block
+    return Stage.of(np.vstack([doses, fixed.doses]), np.vstack([counts, fixed.counts]))
+
+
+def _from_candidates(
+    frame: Frame, problem: Problem, support: Support, request: Request, rungs: Array | None
+) -> tuple[Array, Array]:
+    protocol, units, fixed = request.protocol, request.units, request.fixed(problem.size)
+    if rungs is None:
+        heaviest = np.argsort(-np.round(support.weights, 6), axis=0, kind="stable")
+        seeds = pick(np.where(support.weights > 0, support.c, pick(support.c, heaviest[0])), heaviest)
+        opened, share = protocol.doses_to_add * (protocol.min_doses > 1), 3 * protocol.min_doses
+        count = max(request.doses_needed + len(fixed.doses), 2)
+        gap = np.minimum(problem.curve.width / max(6, count / 1.5), (problem.upper - problem.lower) / (2 * count - 2))
+    else:
+        seeds, opened, share = rungs, len(rungs), len(rungs)
+        gap = np.abs(np.diff(rungs, axis=0)).min(axis=0) / 2 if opened > 1 else problem.unit
+    doses = _candidates(frame, problem, request, seeds, gap, fixed.doses)
+    c, least = frame.position(doses), np.zeros(doses.shape)
+    is_fixed, most = np.zeros(doses.shape, dtype=bool), np.full(doses.shape, float(request.cap))
+    for dose, subjects in protocol.fixed.items():
+        is_fixed |= doses == dose
+        most[doses == dose] = request.cap - subjects // protocol.block if dose else 0
+    most[1:][doses[1:] == doses[:-1]] = 0
+    if opened or request.allowed is None or protocol.min_doses > 1:
+        form, _ = problem.loss.tangent(problem.total(support.c, support.weights))
+        merit = np.nan_to_num(sensitivity(problem, form, c))
+        wanted = max(opened, request.doses_needed)
+        rank = _well_apart(c, merit, seeds, gap, is_fixed, most > 0, wanted, spare=0 if rungs is not None else 3)
+        least = (rank < opened) * float(min(max(1, units // share), request.cap))
+        most *= np.isfinite(rank) | is_fixed
+        kept = np.argsort(most == 0, axis=0, kind="stable")[: np.count_nonzero(most, axis=0).max()]
+        doses, c, least, most, is_fixed = (pick(part, kept) for part in (doses, c, least, most, is_fixed))
+    counts = allocate(problem, c, units, least, most)
+    if request.allowed is None:
+        leeway = np.where(is_fixed | (counts == 0), 0, gap / (10 if rungs is None else 5))
+        doses = short_doses(frame, problem, doses, counts / units, leeway=leeway, any_cost=rungs is not None)
+    return doses, counts
+
+
+def _candidates(
+    frame: Frame, problem: Problem, request: Request, seeds: Array, gap: Array, fixed: Array
+) -> Array:
+    """Doses worth considering, ascending: around the seeds, and some across the whole range."""
+    allowed = request.allowed
+    if allowed is not None and allowed.size <= _SHORTLIST:
+        return np.asarray(allowed[:, None] + np.zeros(problem.size))
+    count = max(request.doses_needed + len(fixed), len(seeds)) + 2
+    steps = np.arange(-count, count + 1)[:, None, None] if len(seeds) <= 3 else np.zeros((1, 1, 1), int)
+    across = problem.lower + (problem.upper - problem.lower) * fractions(2 * count)
+    around = (seeds + steps * gap).reshape(-1, problem.size)
+    doses = frame.dose(problem.inside(np.vstack([around, across])))
+    if allowed is not None:
+        # The best stage may use both neighbours of a position.
+        above = np.searchsorted(allowed, doses)
+        near = (np.searchsorted(allowed, frame.dose(seeds)) + steps).reshape(-1, problem.size)
+        spaced = np.round((allowed.size - 1) * fractions(count)).astype(int) + np.zeros_like(above[0])
+        doses = allowed[np.clip(np.vstack([above, above - 1, near, spaced]), 0, allowed.size - 1)]
+    return np.sort(np.vstack([doses, clip(fixed, frame.low, frame.high)[fixed[:, 0] != 0]]), axis=0)
+
+
+def _well_apart(
+    c: Array, merit: Array, seeds: Array, gap: Array, taken: Array, usable: Array, wanted: int, spare: int
+) -> Array:
+    """Rank positions that keep `gap` from each other: the seeds first, then by merit.
+
+    Where too few are that far apart, the most distant one is next. The rest get infinite rank.
+    """
+    rank, columns = np.full(c.shape, np.inf), np.arange(c.shape[1])
+    distance: Values = np.full(c.shape, np.inf)
+    for row in np.flatnonzero(taken.any(axis=1)):
+        distance = np.where(taken[row], np.minimum(distance, np.abs(c - c[row])), distance)
+    for turn in range(wanted + spare):
+        free = usable & ~taken & np.isinf(rank)
+        apart = free & (distance >= gap * (1 - 1e-6))
+        best = first_best(np.where(apart, -merit, np.inf))
+        if turn < len(seeds):
+            nearest = first_best(np.where(apart if not spare else free, np.abs(c - seeds[turn]) + gap, np.inf))
+            best = np.where(pick(apart, nearest), nearest, best)
+        any_apart = apart.any(axis=0)
+        best = np.where(any_apart, best, first_best(np.where(free, -np.minimum(distance, 1e300), np.inf)))
+        chosen = any_apart | (free.any(axis=0) & (turn < wanted))
+        rank[best[chosen], columns[chosen]] = turn
+        distance = np.where(chosen, np.minimum(distance, np.abs(c - pick(c, best))), distance)
+    return rank

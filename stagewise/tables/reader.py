@@ -1,0 +1,2 @@
+def as_data(d,m): return d
+read=None
