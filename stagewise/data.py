@@ -22,7 +22,7 @@ class Data(Displayed):
 
     For counts, it is the count and `n` the exposure; for rates, the mean of `n` measurements.
     `n` defaults to 1. `stage` numbers the stage of each row. `notes` says how a file was read,
-    and `source` which file it was.
+    `source` which file it was, and `unfilled` how many of its rows had no result yet.
     """
 
     dose: Array
@@ -31,6 +31,7 @@ class Data(Displayed):
     stage: Array
     notes: tuple[str, ...]
     source: str
+    unfilled: int
 
     def __init__(
         self,
@@ -41,20 +42,20 @@ class Data(Displayed):
         stage: Any = 1,
         notes: Sequence[str] = (),
         source: str = "",
+        unfilled: int = 0,
     ) -> None:
         doses = as_numbers(dose, "dose")
         given = {"dose": doses, "n": 1 if n is None else n, "response": response, "stage": stage}
         for name, values in given.items():
             shared = name in ("n", "stage") and np.isscalar(values)
-            column = as_numbers([values] * doses.size if shared else values, name)
+            column = as_numbers(values, name).repeat(doses.size if shared else 1)
             if column.size != doses.size:
                 raise StagewiseError(
                     f"The data have {plural(doses.size, 'dose')} but {plural(column.size, 'value')}"
                     f" of {name}. Give one for each dose."
                 )
             object.__setattr__(self, name, frozen(column, int if name == "stage" else float))
-        object.__setattr__(self, "notes", tuple(notes))
-        object.__setattr__(self, "source", source)
+        vars(self).update(notes=tuple(notes), source=source, unfilled=unfilled)
         if (negative := np.flatnonzero(self.n < 0)).size:
             row = negative[0]
             raise StagewiseError(f"Row {row + 1}: n is {self.n[row]:g}. It cannot be negative.")

@@ -19,7 +19,7 @@ from stagewise.fitting.observations import Observations
 from stagewise.models import Model
 from stagewise.planning.frame import Frame, loewner_step
 from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
-from stagewise.planning.search import working_values
+from stagewise.planning.search import search_criterion, working_values
 from stagewise.planning.stage import Request, Stage, exact_stage
 
 _RUNGS = 6
@@ -131,7 +131,7 @@ class Planner:
     def solve(self, known: Knowledge, move: Move, n: int) -> Solution:
         """Plan for studies that all make the same move."""
         frame, request = self.frame(known.alpha, known.beta), self.request(n)
-        criterion = self.criterion if move == Move.OPTIMISE else self._search_criterion(move, request)
+        criterion = self.criterion if move == Move.OPTIMISE else search_criterion(self.model, self.criterion)
         prior = known.data.information(self.model.curve, known.alpha, known.beta)
         problem = frame.problem(criterion, prior, request.n * self.protocol.exposure)
         support_class = loewner_step(problem)
@@ -139,9 +139,6 @@ class Planner:
         rungs = self._rungs(known, move, request) if move >= Move.LADDER and request.units else None
         stage = exact_stage(frame, problem, support, support_class, request, rungs)
         return Solution(frame, criterion, problem, support_class, support, stage)
-
-    def _search_criterion(self, move: Move, request: Request) -> Criterion:
-        return criterion_from(SEARCH_CRITERION if move == Move.SEARCH else "D")
 
     def _rungs(self, known: Knowledge, move: Move, request: Request) -> Array:
         count = min(request.units, max(_RUNGS - len(self.protocol.require), request.doses_needed, 2))
@@ -169,6 +166,3 @@ class Planner:
             doses[:, which] = stage.doses[0]
             doses[: len(stage.doses), which], counts[: len(stage.doses), which] = stage.doses, stage.counts
         return Stage(doses, counts)
-
-
-SEARCH_CRITERION = "D"

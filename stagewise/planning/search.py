@@ -8,10 +8,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from stagewise.arrays import Array, clip
+from stagewise.design.criteria import Criterion, criterion_from
+from stagewise.design.information import Information
+from stagewise.design.losses import Loss, Variance
 from stagewise.design.problem import fractions
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.scoring import best_vmax
-from stagewise.models import Model
+from stagewise.models import Curve, Model
 from stagewise.models.binary import BinaryCurve
 
 _OVERHANG = 0.15
@@ -23,6 +26,27 @@ _CAUTION = 1.0
 _AGAINST_DIRECTION = 0.01
 _ROWS = 256
 _CHUNK = 128
+_PULL, _HEDGE = 0.5, 0.25
+"""A search aims this share of the way from ED50 to the target, give or take this many widths."""
+
+
+class _Hedged(Criterion):
+    """The targets, blurred towards the middle of the curve, where a search learns most."""
+
+    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
+        assert isinstance(curve, BinaryCurve)
+        aims = curve.quantile(np.array([target.percent for target in self.targets]) / 100)
+        middle, ones = curve.quantile(0.5), np.ones_like(alpha)
+        spread = aims.var() + (_HEDGE * curve.width) ** 2
+        return Variance(Information(ones, (middle + _PULL * (aims.mean() - middle)) * ones, spread * ones))
+
+
+def search_criterion(model: Model, criterion: Criterion) -> Criterion:
+    """What to optimise while searching. A single target alone would never reveal the slope."""
+    targets = criterion.targets
+    if model.kind == "binary" and targets and all(target.percent for target in targets):
+        return _Hedged(f"{criterion} and the slope", targets)
+    return criterion_from("D")
 
 
 def working_values(model: Model, data: Observations, low: float, high: float) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Many whole studies at once, under a known truth."""

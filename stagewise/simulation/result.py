@@ -1,0 +1,180 @@
+"""What a simulation found, trial by trial and in summary."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stagewise.arrays import Array, quietly
+from stagewise.data import Data
+from stagewise.display import Displayed, Section, Table, number, plural, strict_json
+from stagewise.errors import StagewiseError
+from stagewise.fitting.existence import Status
+from stagewise.models import Guess, Model, Target
+from stagewise.simulation.policies import STATUS_LABELS
+
+
+class Figure(NamedTuple):
+    """A summary of the trials, with its Monte Carlo standard error."""
+
+    value: float
+    error: float
+
+    @classmethod
+    def mean(cls, values: Array) -> "Figure":
+        error = values.std(ddof=1) / math.sqrt(values.size) if values.size > 1 else math.nan
+        return cls(float(values.mean()), float(error))
+
+    @classmethod
+    def median(cls, values: Array) -> "Figure":
+        # The median's rank is binomial, so one standard error is 1/(2√n) in quantile.
+        reach = 0.5 / math.sqrt(values.size)
+        low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach], method="nearest")
+        return cls(float(middle), float(high - low) / 2)
+
+    def root(self) -> "Figure":
+        return Figure(math.sqrt(self.value), self.error / (2 * math.sqrt(self.value) or 1))
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(strict_json(self._asdict()))
+
+    def __str__(self) -> str:
+        return f"{number(self.value)} ± {number(self.error, 2)}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Displayed, Mapping[str, Figure]):
+    """Figures by name, such as "ED90 rmse", "ED90 fieller coverage" or "no finite fit"."""
+
+    title: str
+    figures: dict[str, Figure]
+    note: str
+
+    def __getitem__(self, name: str) -> Figure:
+        return self.figures[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.figures)
+
+    def __len__(self) -> int:
+        return len(self.figures)
+
+    def sections(self) -> list[Section]:
+        rows = [[name, number(each.value), number(each.error, 2)] for name, each in self.items()]
+        return [Section(self.title, [Table(["", "value", "Monte Carlo error"], rows, "<>>"), self.note])]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: figure.to_dict() for name, figure in self.items()}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Displayed):
+    """Each array has one entry a trial. `subjects` and `responses` count the simulated stages.
+
+    `kept` holds the stages of the first few trials, as a study would record them.
+    """
+
+    model: Model
+    truth: Guess
+    targets: tuple[Target, ...]
+    methods: tuple[str, ...]
+    seed: int
+    columns: dict[str, Array] = field(repr=False)
+    kept: list[list[Data]] = field(repr=False)
+
+    @property
+    def alpha(self) -> Array:
+        return self.columns["alpha"]
+
+    @property
+    def beta(self) -> Array:
+        return self.columns["beta"]
+
+    @property
+    def status(self) -> Array:
+        return np.asarray(STATUS_LABELS[self.columns["status"]])
+
+    @property
+    def subjects(self) -> Array:
+        return self.columns["subjects"]
+
+    @property
+    def responses(self) -> Array:
+        return self.columns["responses"]
+
+    def ed(self, percent: float) -> Array:
+        """Each trial's estimate of EDp, in dose units."""
+        return _value(Target.ed(percent), self.model, self.alpha, self.beta)
+
+    def estimates(self, target: str | None = None) -> Array:
+        """Each trial's estimate of a target; by default, of the criterion's first."""
+        return _value(self._target(target), self.model, self.alpha, self.beta)
+
+    def true_value(self, target: str | None = None) -> float:
+        return float(_value(self._target(target), self.truth.model, self.truth.alpha, self.truth.beta))
+
+    @quietly
+    def errors(self, target: str | None = None) -> Array:
+        """Estimate minus truth; for a dose, on the model's scale."""
+        named = self._target(target)
+        true = self.true_value(named.name)
+        on_scale = self.model.to_x(true) if self.model.is_dose(named) else true
+        return np.asarray(named.ratio(self.model.curve, self.alpha, self.beta).value - on_scale)
+
+    def interval(self, target: str | None = None, method: str | None = None) -> tuple[Array, Array]:
+        """Each trial's 95% limits, for a target and a method that the simulation was asked for."""
+        key = f"{self._target(target).name} {method or (*self.methods, 'fieller')[0]}"
+        if f"{key} lower" not in self.columns:
+            raise StagewiseError(f'This simulation has no "{key}" interval. Ask for it with `targets` and `intervals`.')
+        return self.columns[f"{key} lower"], self.columns[f"{key} upper"]
+
+    def _target(self, name: str | None) -> Target:
+        target = self.targets[0] if name is None else Target.parse(name)
+        if target is None:
+            raise StagewiseError(f'Unknown target "{name}". Try ED50, alpha, slope, Vmax or Km.')
+        return target
+
+    @quietly
+    def summary(self) -> Summary:
+        figures = {}
+        for target in self.targets:
+            name = target.name
+            errors, true = self.errors(name), self.true_value(name)
+            figures[f"{name} bias"] = Figure.mean(errors)
+            figures[f"{name} rmse"] = Figure.mean(errors**2).root()
+            figures[f"{name} median absolute error"] = Figure.median(np.abs(errors))
+            for method in self.methods:
+                lower, upper = self.interval(name, method)
+                figures[f"{name} {method} coverage"] = Figure.mean((lower <= true) & (true <= upper))
+                if self.model.is_dose(target):
+                    lower, upper = self.model.to_x(lower), self.model.to_x(upper)
+                figures[f"{name} {method} median width"] = Figure.median(upper - lower)
+                figures[f"{name} {method} unbounded"] = Figure.mean(np.isinf(upper - lower))
+        figures["subjects"] = Figure.mean(self.subjects)
+        if self.model.kind != "rate":
+            figures["responses"] = Figure.mean(self.responses)
+        figures["no finite fit"] = Figure.mean(self.columns["status"] != Status.OK)
+        truths = ", ".join(f"{t.name} {number(self.true_value(t.name))}" for t in self.targets)
+        scale = f" Errors and widths of doses are in {self.model.scale} dose." * self.model.is_log
+        title = f"{plural(self.alpha.size, 'trial')} of {self.model}, seed {self.seed}"
+        return Summary(title, figures, f"True {truths}.{scale}")
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row a trial."""
+        import pandas as pd
+
+        estimates = {target.name: self.estimates(target.name) for target in self.targets}
+        status = pd.Categorical.from_codes(self.columns["status"], STATUS_LABELS)
+        return pd.DataFrame({**estimates, **self.columns, "status": status})
+
+    def sections(self) -> list[Section]:
+        return self.summary().sections()
+
+
+@quietly
+def _value(target: Target, model: Model, alpha: Any, beta: Any) -> Array:
+    model.check_target(target)
+    value = target.ratio(model.curve, alpha, beta).value
+    return model.to_dose(value) if model.is_dose(target) else np.asarray(value)

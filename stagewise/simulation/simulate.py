@@ -1,0 +1,232 @@
+"""Run many trials in chunks, here or on workers, with the same results either way."""
+
+import pickle
+import secrets
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import nullcontext
+from typing import Any, Unpack
+
+import numpy as np
+
+from stagewise.arrays import frozen
+from stagewise.data import Data
+from stagewise.design.criteria import Criterion
+from stagewise.errors import StagewiseError, one_of, positive_number, whole_number
+from stagewise.fitting.dispersion import HETEROGENEITY
+from stagewise.fitting.fit import Fit
+from stagewise.fitting.intervals import METHODS
+from stagewise.models import Guess, Model, Target
+from stagewise.planning.goal import Goal, goal_targets
+from stagewise.planning.plan import range_of
+from stagewise.planning.planner import Planner
+from stagewise.planning.protocol import Protocol, Rules
+from stagewise.simulation.policies import Chooser, Policy
+from stagewise.simulation.result import Simulation
+from stagewise.simulation.subjects import Subjects
+from stagewise.simulation.trials import Outcome, Scenario, run_chunk
+
+MOST_TRIALS = 10_000_000
+MOST_STAGES = 2_000
+MOST_SUBJECTS = 1_000_000
+_CHUNK = 10_000
+_CELLS = 1_000_000
+"""A chunk holds at most this many groups of subjects, however long its trials are."""
+_IN_FLIGHT = 256
+
+Truth = tuple[float, float] | Guess | Fit
+
+
+def simulate(
+    model: Model,
+    truth: Truth,
+    stages: Sequence[int],
+    dose_range: tuple[float, float] | None = None,
+    criterion: str | Criterion = "D",
+    *,
+    trials: int = 1000,
+    seed: int | None = None,
+    policy: str | Policy = "adaptive",
+    guess: tuple[float, float] | Guess | None = None,
+    start: Data | Fit | None = None,
+    goal: Goal | None = None,
+    sigma: float | None = None,
+    targets: Sequence[str] = (),
+    intervals: Sequence[str] = ("fieller",),
+    heterogeneity: str = "auto",
+    keep: int = 0,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: bool = False,
+    **rules: Unpack[Rules],
+) -> Simulation:
+    """Run whole studies of the given stage sizes, with responses drawn from `truth`.
+
+    `truth` is (α, β), or a Guess or Fit whose model may differ from the one fitted. `guess` plans
+    the first stage. `start` is the data that every trial begins with. `goal` stops trials early.
+    `sigma` is the error of a rate. `targets` adds to the criterion's own. `keep` trials keep their
+    data. The other keywords are those of `Protocol`.
+    """
+    if not isinstance(model, Model) or model.kind == "design-only" or model.background == "estimate":
+        raise StagewiseError(
+            "A simulation needs a Model that can be fitted, with any background as a fixed number."
+        )
+    protocol, true, goal = Protocol.of(rules), _as_guess(model, truth, "truth"), goal or Goal()
+    earlier = _starting_data(model, start)
+    if dose_range is None:
+        dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
+    planner = Planner.of(model, dose_range, criterion, protocol)
+    planner.search_range()
+    _check_truth(true, planner)
+    sizes = _stage_sizes(stages, planner, goal, earlier, by_protocol=not callable(policy))
+    first_guess = None if guess is None else _as_guess(model, guess, "guess")
+    scenario = Scenario(
+        planner=planner,
+        chooser=Chooser.of(policy, planner, true, first_guess, sum(sizes)),
+        subjects=Subjects(true, _sigma(model, truth, sigma), protocol.exposure),
+        stages=sizes,
+        start=earlier,
+        goal=goal,
+        targets=_targets(planner, targets),
+        methods=tuple(one_of(name, METHODS, "interval method") for name in _several(intervals)),
+        heterogeneity=one_of(heterogeneity, HETEROGENEITY, "heterogeneity setting"),
+        seed=checked_seed(seed),
+    )
+    trials = whole_number(trials, "The number of trials", most=MOST_TRIALS)
+    jobs = _jobs(scenario, trials, whole_number(keep, "keep", least=0))
+    outcomes = _run(jobs, whole_number(workers, "The number of workers", most=1024), executor)
+    return _gathered(scenario, _with_bar(outcomes, len(jobs)) if progress else outcomes)
+
+
+def checked_seed(seed: int | None) -> int:
+    if seed is None:
+        return secrets.randbits(32)
+    whole_number(seed, "The seed", least=0)
+    return int(seed)
+
+
+def _several(names: Sequence[str]) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _as_guess(model: Model, values: Any, name: str) -> Guess:
+    if isinstance(values, Fit):
+        if values.alpha is None or values.beta is None:
+            raise StagewiseError(f"The fit given as the {name} has no estimates. Give (α, β) instead.")
+        return Guess(values.model.with_background(values.background), values.alpha, values.beta)
+    if isinstance(values, Guess):
+        return values
+    if np.shape(values) != (2,):
+        raise StagewiseError(f"The {name} must be a pair (α, β), a Guess or a Fit, not {values!r}.")
+    return Guess(model, *values)
+
+
+def _check_truth(truth: Guess, planner: Planner) -> None:
+    if truth.model.kind != planner.model.kind or truth.model.background == "estimate":
+        raise StagewiseError(
+            f"A {truth.model.name} truth cannot give data for {planner.model.name}. Choose one "
+            "with the same kind of response, and a fixed background."
+        )
+    if not np.all(np.abs(truth.model.mean(truth.alpha, truth.beta, planner.dose_range)) < 1e12):
+        raise StagewiseError("The true response is undefined or above 1e12 in the dose range. Narrow the range.")
+
+
+def _starting_data(model: Model, start: Any) -> Data:
+    data = Data() if start is None else getattr(start, "data", start)
+    if not isinstance(data, Data):
+        raise StagewiseError("`start` must be Data, a Fit or a Study.")
+    data.check(model)
+    return data
+
+
+def _sigma(model: Model, truth: Truth, sigma: float | None) -> float:
+    if sigma is not None and model.kind != "rate":
+        raise StagewiseError(f"sigma is the error of a rate, and {model.name} has none. Leave it out.")
+    if sigma is None and isinstance(truth, Fit) and truth.pearson and truth.df:
+        return float(np.sqrt(truth.pearson / truth.df))
+    return 1.0 if sigma is None else positive_number(sigma, "sigma")
+
+
+def _targets(planner: Planner, names: Sequence[str]) -> tuple[Target, ...]:
+    targets = goal_targets(planner.model, planner.criterion)
+    for name in _several(names):
+        if (target := Target.parse(name)) is None:
+            raise StagewiseError(f'Unknown target "{name}". Try ED50, alpha, slope, Vmax or Km.')
+        planner.model.check_target(target)
+        targets.append(target)
+    return tuple(dict.fromkeys(targets))
+
+
+def _stage_sizes(stages: Any, planner: Planner, goal: Goal, start: Data, *, by_protocol: bool) -> tuple[int, ...]:
+    """The stages that fit in the budget; the last may be cut short."""
+    if np.ndim(stages) != 1 or not 0 < len(stages) <= MOST_STAGES:
+        raise StagewiseError(f"`stages` lists from 1 to {MOST_STAGES:,} stage sizes, as in [24, 24, 24].")
+    left = (goal.budget or np.inf) - start.subjects / planner.protocol.exposure
+    possible, sizes = planner.protocol.sizes(planner.allowed), []
+    for size in stages:
+        n = whole_number(size, "A stage size", most=MOST_SUBJECTS)
+        if by_protocol:
+            planner.request(n)
+        if n > left:
+            n = int(left) // possible.step * possible.step
+        if n < (possible.start if by_protocol else 1):
+            break
+        sizes.append(n)
+        left -= n
+    if not sizes:
+        raise StagewiseError("The budget leaves no room for a stage. Raise it.")
+    return tuple(sizes)
+
+
+def _jobs(scenario: Scenario, trials: int, keep: int) -> list[tuple[Scenario, int, int, int]]:
+    """Chunks depend on the scenario alone, never on the workers or the policy."""
+    cap = scenario.planner.protocol.max_per_dose or MOST_SUBJECTS
+    groups = len(scenario.start) + sum(min(n, 8 + scenario.planner.protocol.min_doses + n // cap) for n in scenario.stages)
+    size = max(1, min(_CHUNK, _CELLS // groups))
+    starts = enumerate(range(0, trials, size))
+    return [(scenario, i, min(size, trials - at), min(size, trials - at, max(keep - at, 0))) for i, at in starts]
+
+
+def _run(jobs: Sequence[tuple[Scenario, int, int, int]], workers: int, executor: Executor | None) -> Iterator[Outcome]:
+    if executor is None and min(workers, len(jobs)) == 1:
+        yield from (run_chunk(*job) for job in jobs)
+        return
+    if executor is None:
+        try:
+            pickle.dumps(jobs[0])
+        except (pickle.PicklingError, AttributeError, TypeError):
+            raise StagewiseError(
+                "The policy or criterion cannot be sent to other processes. Define it at the top "
+                "level of a module, or use workers=1."
+            ) from None
+    with nullcontext(executor) if executor else ProcessPoolExecutor(min(workers, len(jobs))) as pool:
+        waiting: deque[Future[Outcome]] = deque()
+        try:
+            for job in jobs:
+                waiting.append(pool.submit(run_chunk, *job))
+                if len(waiting) >= _IN_FLIGHT:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+
+
+def _with_bar(outcomes: Iterable[Outcome], total: int) -> Iterable[Outcome]:
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(outcomes, "Simulating", total=total, console=Console(stderr=True))
+
+
+def _gathered(scenario: Scenario, outcomes: Iterable[Outcome]) -> Simulation:
+    parts = list(outcomes)
+    columns = {}
+    for name in list(parts[0].columns):
+        values = np.concatenate([part.columns.pop(name) for part in parts])
+        columns[name] = frozen(values, values.dtype.type)
+    kept = [trial for part in parts for trial in part.kept]
+    truth, model = scenario.subjects.truth, scenario.planner.model
+    return Simulation(model, truth, scenario.targets, scenario.methods, scenario.seed, columns, kept)

@@ -1,0 +1,175 @@
+"""One chunk of trials, run stage by stage through the live planner.
+
+A plan follows from its history, and early on many trials share one. So the fits and plans are
+made for the distinct histories, and each trial points to its own.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import Array, Batch, Values, quietly
+from stagewise.data import Data
+from stagewise.fitting.dispersion import Scatter
+from stagewise.fitting.existence import Status
+from stagewise.fitting.intervals import Inference
+from stagewise.fitting.observations import Observations
+from stagewise.fitting.scoring import maximum_likelihood, penalised
+from stagewise.models import Model, Target
+from stagewise.planning.goal import Goal
+from stagewise.planning.planner import Planner
+from stagewise.planning.search import working_values
+from stagewise.planning.stage import Stage
+from stagewise.simulation.policies import Chooser, Standing
+from stagewise.simulation.subjects import Responses, Subjects
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Everything that a worker needs to run any chunk of a simulation."""
+
+    planner: Planner
+    chooser: Chooser
+    subjects: Subjects
+    stages: tuple[int, ...]
+    start: Data
+    goal: Goal
+    targets: tuple[Target, ...]
+    methods: tuple[str, ...]
+    heterogeneity: str
+    seed: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Named arrays with one entry a trial, and the stages of the trials that were kept."""
+
+    columns: dict[str, Array]
+    kept: list[list[Data]]
+
+
+@dataclass
+class _Histories(Batch):
+    doses: Array
+    n: Array
+    y: Array
+    within: Values
+    measurements: Values
+
+    @classmethod
+    def starting(cls, model: Model, start: Data) -> "_Histories":
+        pooled, is_rate = Observations.of(model, start), model.kind == "rate"
+        rows = start.dose, start.n, start.response * (start.n if is_rate else 1)
+        if is_rate and len(start):
+            rows = pooled.x, pooled.n, pooled.y
+        doses, n, y = (np.reshape(part, (-1, 1)) for part in rows)
+        return cls(doses, n, y, np.array([pooled.within]), np.array([pooled.measurements]))
+
+    def standing(self, scenario: Scenario, stage: int) -> Standing:
+        model = scenario.planner.model
+        data = Observations.of(model, Data())
+        if len(self.doses):
+            data = Observations.of_rows(model, self.doses, self.n, self.y)
+        data.within, data.measurements = self.within, self.measurements
+        found = maximum_likelihood(model.curve, data)
+        fit = Inference(model, data, found.alpha, found.beta, data.information(model.curve, found.alpha, found.beta))
+        if model.kind == "rate" or scenario.goal.precision or stage > len(scenario.stages):
+            scatter = Scatter.of(model.curve, data, found.alpha, found.beta)
+            fit.dispersion, fit.df = scatter.dispersion(model.curve, scenario.heterogeneity)
+        return Standing(stage, self.doses, self.y, self.n, data, found.status, fit)
+
+
+@quietly
+def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcome:
+    rng = np.random.default_rng([scenario.seed, number])
+    model, truth, goal = scenario.planner.model, scenario.subjects.truth, scenario.goal
+    histories, owner = _Histories.starting(model, scenario.start), np.zeros(trials, dtype=np.intp)
+    subjects, responses = np.zeros((2, trials))
+    kept: list[list[Data]] = [[] for _ in range(keep)]
+    for stage_number, n in enumerate(scenario.stages, start=1):
+        standing = histories.standing(scenario, stage_number)
+        going = np.ones(standing.status.shape, dtype=bool)
+        if goal.precision:
+            going = goal.measure(standing.fit, scenario.planner.criterion) > goal.precision
+        if not going.any():
+            break
+        stage = _chosen(scenario.chooser, standing, going, n)
+        means = truth.model.mean(truth.alpha, truth.beta, stage.doses).take(owner, axis=1)
+        drawn = scenario.subjects.respond(rng, means, stage.counts.take(owner, axis=1), n, keep)
+        subjects += n * going[owner]
+        responses += drawn.total.sum(axis=0)
+        for trial in np.flatnonzero(going[owner[:keep]]):
+            kept[trial].append(_as_data(scenario, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial))
+        histories, owner = _grown(scenario, histories, owner, stage, drawn)
+    final = _final(scenario, histories.standing(scenario, len(scenario.stages) + 1))
+    columns = {name: values[owner] for name, values in final.items()}
+    return Outcome({**columns, "subjects": subjects, "responses": responses}, kept)
+
+
+def _chosen(chooser: Chooser, standing: Standing, going: Array, n: int) -> Stage:
+    """The next stage of each history; an empty one for those that have reached their goal."""
+    if going.all():
+        return chooser.choose(standing, n)
+    which = np.flatnonzero(going)
+    part = chooser.choose(standing[which], n)
+    stage = Stage(np.repeat(standing.doses[-1:], len(part.doses), axis=0), np.zeros((len(part.doses), going.size)))
+    stage.doses[:, which], stage.counts[:, which] = part.doses, part.counts
+    return stage
+
+
+def _grown(
+    scenario: Scenario, histories: _Histories, owner: Array, stage: Stage, drawn: Responses
+) -> tuple[_Histories, Array]:
+    """Add the stage's results. Trials that shared a history and its results still share one."""
+    sample: Any = np.arange(owner.size)
+    new_owner = sample
+    if drawn.within is None and stage.doses.shape[1] < 0.7 * owner.size:
+        key = owner
+        for row in drawn.total:
+            if (int(key.max()) + 1) * (row.max() + 1) > 2**52:
+                key, row = (np.unique(part, return_inverse=True)[1] for part in (key, row))
+            key = key * int(row.max() + 1) + row.astype(np.int64)
+        distinct, new_owner = np.unique(key, return_inverse=True)
+        sample = np.empty(distinct.size, dtype=np.intp)
+        sample[new_owner] = np.arange(owner.size)
+    old, stage = histories[owner[sample]], stage[owner[sample]]
+    used = scenario.planner.model.is_informative(stage.doses)
+    grown = _Histories(
+        np.vstack([old.doses, stage.doses]),
+        np.vstack([old.n, stage.counts * scenario.subjects.exposure]),
+        np.vstack([old.y, drawn.total.take(sample, axis=1)]),
+        old.within + (0 if drawn.within is None else (drawn.within * used).sum(axis=0)),
+        old.measurements + (stage.counts * used).sum(axis=0),
+    )
+    return grown, new_owner
+
+
+def _as_data(scenario: Scenario, stage: Stage, means: Array, drawn: Responses, trial: Any) -> Data:
+    doses, counts = stage.doses[:, 0], stage.counts[:, 0].astype(int)
+    if drawn.each is not None:
+        return Data(np.repeat(doses, counts), response=np.repeat(means, counts) + drawn.each[:, trial])
+    return Data(doses, counts * scenario.subjects.exposure, drawn.total[:, trial]).take(counts > 0)
+
+
+def _final(scenario: Scenario, standing: Standing) -> dict[str, Array]:
+    """No trial is dropped: one without a finite fit gets a penalised estimate and an open interval."""
+    model, fit, status = scenario.planner.model, standing.fit, standing.status
+    alpha, beta = fit.alpha.copy(), fit.beta.copy()
+    firth = status == Status.SEPARATED
+    if (which := np.flatnonzero(firth)).size:
+        alpha[which], beta[which] = penalised(model.curve, standing.data[which])
+    # Firth's curve is level where nothing varies, so there the search's prior is the penalty.
+    if (which := np.flatnonzero(~(np.abs(beta) > 0))).size:
+        alpha[which], beta[which] = working_values(model, standing.data[which], *scenario.planner.search_range())
+    columns = {"alpha": alpha, "beta": beta, "status": status}
+    ok = np.flatnonzero(status == Status.OK)
+    for target in scenario.targets:
+        for method in scenario.methods:
+            limits = np.array([[-np.inf], [np.inf]]) + np.zeros(status.size)
+            if ok.size:
+                limits[:, ok] = (fit if ok.size == status.size else fit[ok]).interval(target, method, 0.95)[1:]
+            if model.is_log and model.is_dose(target):
+                limits = np.maximum(limits, 0)
+            columns[f"{target.name} {method} lower"], columns[f"{target.name} {method} upper"] = limits
+    return columns

@@ -1,0 +1,160 @@
+"""Which columns hold the doses, the subjects and the responses. Where that is open, ask."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypedDict
+
+from stagewise.display import listing
+from stagewise.tables.cells import is_value
+from stagewise.tables.headers import Header, Role
+from stagewise.tables.table import Table
+
+
+class ReadOptions(TypedDict, total=False):
+    """What settles an ambiguous file. Columns go by name, or by number from 1."""
+
+    dose_column: str | None
+    n_column: str | None
+    response_column: str | Sequence[str] | None
+    alive_column: str | None
+    subjects: float | None
+    where: Mapping[str, object] | None
+    pool: bool
+    worksheet: str | None
+    decimal: str | None
+    encoding: str | None
+
+
+@dataclass
+class Columns:
+    """`responses` has several columns where replicates run across, and so may `n`."""
+
+    dose: Header
+    responses: list[Header]
+    n: list[Header] = field(default_factory=list)
+    alive: Header | None = None
+
+    @property
+    def used(self) -> list[Header]:
+        return [self.dose, *self.responses, *self.n, *([self.alive] if self.alive else [])]
+
+
+def response_names(options: ReadOptions) -> list[str]:
+    names = options.get("response_column") or []
+    return [names] if isinstance(names, str) else list(names)
+
+
+def choose(table: Table, kind: str, options: ReadOptions) -> Columns:
+    dose, n, alive = (
+        table.named(name) if name else None
+        for name in (options.get("dose_column"), options.get("n_column"), options.get("alive_column"))
+    )
+    responses = [table.named(name) for name in response_names(options)]
+    given = [header for header in (dose, n, alive, *responses) if header]
+    if len(set(given)) < len(given):
+        raise table.error("one column is named for two things. Give each its own.")
+    if not table.has_header and not given:
+        return _by_position(table, kind)
+    free = [header for header in table.headers if header not in given]
+    dose = dose or _dose(table, free)
+    free = [header for header in free if header != dose]
+    if not responses and not alive:
+        responses, alive = _responses(table, free, kind)
+    elif responses and not alive and kind == "binary" and not n and not _with_role(free, Role.N):
+        alive = _only(table, _with_role(free, Role.ALIVE), "survivors", "--alive-column")
+    free = [header for header in free if header not in (*responses, alive)]
+    if n or options.get("subjects") or (kind == "rate" and len(responses) > 1):
+        return Columns(dose, responses, [n] if n else [], None if responses else alive)
+    return Columns(dose, responses, _subjects(table, free, responses), alive)
+
+
+def _by_position(table: Table, kind: str) -> Columns:
+    filled = [header for header in table.headers if any(table.column(header))]
+    if len(filled) == 2:
+        return Columns(filled[0], [filled[1]])
+    if len(filled) == 3 and kind == "binary":
+        return Columns(filled[0], [filled[2]], [filled[1]])
+    raise table.error(
+        "there is no header. Add a first row with dose, n and responses, or give the columns' "
+        "numbers with --dose-column, --n-column and --response-column."
+    )
+
+
+def _with_role(headers: list[Header], role: Role) -> list[Header]:
+    """The columns whose names say so clearly, or failing those, the ones that hint at it."""
+    matches = [header for header in headers if header.role == role]
+    return [header for header in matches if header.firm] or matches
+
+
+def _only(table: Table, candidates: list[Header], what: str, option: str) -> Header | None:
+    if len(candidates) > 1:
+        shown = listing(f"{header} (column {header.index + 1})" for header in candidates[:8])
+        twins = len({header.name.casefold() for header in candidates}) < len(candidates)
+        beside = " There may be several tables side by side." * twins
+        raise table.error(f"{shown} could each be the {what}.{beside} Choose one with {option}.")
+    return candidates[0] if candidates else None
+
+
+def _missing(table: Table, what: str) -> Exception:
+    return table.error(
+        f"no column looks like the {what}. The columns are {table.names()}. "
+        "Name them with --dose-column, --n-column and --response-column."
+    )
+
+
+def _dose(table: Table, free: list[Header]) -> Header:
+    candidates = _with_role(free, Role.DOSE)
+    candidates = [header for header in candidates if not header.is_log] or candidates
+    if any(header.words == {"dose"} for header in candidates):
+        candidates = [header for header in candidates if "nominal" not in header.words]
+    candidates = [header for header in candidates if header.firm or not header.numbered()]
+    if dose := _only(table, candidates, "dose", "--dose-column"):
+        return dose
+    raise _missing(table, "dose")
+
+
+def _replicates(headers: list[Header], roles: set[Role]) -> list[list[Header]]:
+    """Runs of columns such as s1, s2, s3. Other numbers, such as 24 and 48, may be times."""
+    runs = defaultdict(list)
+    for header in headers:
+        if (numbered := header.numbered()) and header.role in roles:
+            runs[numbered[0]].append((numbered[1], header))
+    return [
+        [header for _, header in run]
+        for run in runs.values()
+        if len(run) > 1 and [number for number, _ in run] == list(range(1, len(run) + 1))
+    ]
+
+
+def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header], Header | None]:
+    named, alive = _with_role(free, Role.RESPONSE), _with_role(free, Role.ALIVE)
+    runs = _replicates(free, {Role.RESPONSE})
+    if not runs and not any(header.firm for header in named) and not alive:
+        runs = _replicates(free, {Role.LABEL, Role.UNKNOWN, Role.DOSE})
+    if len(runs) == 1:
+        return runs[0], None
+    if kind == "binary" and not all(header.is_share for header in named + alive):
+        named, alive = ([header for header in each if not header.is_share] for each in (named, alive))
+    if not named and kind == "rate":
+        named = [header for header in free if header.is_mean]
+    response = _only(table, named, "response", "--response-column")
+    survivors = None if response and response.is_share else _only(table, alive, "survivors", "--alive-column")
+    if not response and not survivors:
+        raise _missing(table, "response")
+    return [response] if response and (response.firm or not survivors) else [], survivors
+
+
+def _subjects(table: Table, free: list[Header], responses: list[Header]) -> list[Header]:
+    for run in _replicates(free, {Role.N}):
+        if len(run) == len(responses):
+            return run
+
+    def is_row_number(header: Header) -> bool:
+        return all(cell.rstrip(".") == str(i + 1) for i, cell in enumerate(table.column(header)[:50]) if is_value(cell))
+
+    candidates = [header for header in _with_role(free, Role.N) if header.firm or not is_row_number(header)]
+    if len(responses) > 1:  # Beside replicates, a total is as likely to be their sum.
+        candidates = [header for header in candidates if not header.words & {"total", "tot", "totals"}]
+    chosen = _only(table, candidates, "number of subjects", "--n-column")
+    return [chosen] if chosen else []

@@ -1,0 +1,57 @@
+"""Files for the bench and for spreadsheets."""
+
+import csv
+import io
+import os
+import secrets
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from stagewise.display import exact
+from stagewise.errors import StagewiseError
+from stagewise.planning.result import Plan
+from stagewise.tables.grid import MOST_ROWS
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
+    def cell(value: str | float) -> str:
+        if not isinstance(value, str):
+            return exact(value)
+        # The apostrophe makes a spreadsheet show the text, and not run it.
+        risky = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(header)
+    writer.writerows([cell(value) for value in row] for row in rows)
+    return text.getvalue()
+
+
+def sheet_rows(plan: Plan) -> list[tuple[float, float]]:
+    """Each row's dose and n: a row a dose for yes-or-no data, otherwise a row a subject."""
+    groups = list(zip(plan.doses.tolist(), plan.counts.tolist(), strict=True))
+    if plan.model.kind == "binary":
+        return groups
+    if plan.n > MOST_ROWS:
+        raise StagewiseError(f"A bench sheet holds at most {MOST_ROWS:,} rows. Plan a smaller stage.")
+    return [(dose, plan.protocol.exposure) for dose, count in groups for _ in range(count)]
+
+
+def bench_sheet(plan: Plan) -> str:
+    return csv_text(["dose", "n", "responses"], [(*row, "") for row in sheet_rows(plan)])
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    draft = path.parent / f".{secrets.token_hex(8)}.tmp"
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        if draft.is_file():
+            draft.unlink()
+        raise StagewiseError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
