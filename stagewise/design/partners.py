@@ -46,14 +46,18 @@ class Partners:
 
 @lru_cache(maxsize=64)
 @quietly
-def partners(curve: Curve) -> Partners | None:
-    """The curve's pairs, or None if (1/Ψ)″ does not fall and then rise wherever Ψ matters."""
+def partners(curve: Curve, turn: float | None = None) -> Partners | None:
+    """The curve's pairs, or None if (1/Ψ)″ does not fall and then rise wherever Ψ matters.
+
+    A `turn` that is given has been checked by the caller.
+    """
     from scipy.interpolate import CubicSpline
 
     unit = min(curve.width / 8, 1.0)
     c = curve.mode + unit * np.sinh(np.linspace(-12, 12, 1201))
     c = c[curve.psi(c) > _FAINTEST]
-    turn = None if curve.cusps else _turn(curve, c)
+    if turn is None and not curve.cusps:
+        turn = _turn(curve, c)
     if turn is None:
         return None
     half = unit * np.sinh(np.linspace(0, np.arcsinh((c[-1] - c[0]) / unit / 2.5), _KNOTS)[2:])

@@ -46,6 +46,18 @@ class Frame(Batch):
         first, second = self.position(max(self.low, 0) if positive else self.low), self.position(self.high)
         return np.minimum(first, second), np.maximum(first, second)
 
+    def describe(self, support_class: SupportClass) -> str:
+        """The class on this range, in words, for a batch of one."""
+        lower, upper = self.ends()
+        rising = self.model.kind == "rate" or self.beta[0] > 0
+        return support_class.on(lower[0], upper[0]).describe(rising=rising)
+
+    def matrix(self, information: Information) -> Array:
+        """The information for (α, β), for a batch of one."""
+        axes = [self.model.curve.reframe(self.alpha[0], self.beta[0], axis) for axis in ((1.0, 0.0), (0.0, 1.0))]
+        roots = np.linalg.solve(np.transpose(axes), [[1, 0], [information.mean[0], 1]])
+        return np.asarray(roots * np.r_[information.mass, information.scatter] @ roots.T)
+
     def problem(self, criterion: Criterion, prior: Information, subjects: float) -> Problem:
         """The design problem for a stage of `subjects`, after earlier stages worth `prior`."""
         curve, (lower, upper) = self.model.curve, self.ends()

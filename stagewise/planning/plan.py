@@ -104,6 +104,20 @@ def known_background(model: Model) -> Model:
     return model.with_background(0.0) if model.background == "estimate" else model
 
 
+def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
+    """A Guess as it is, a fit's estimates, or a pair (α, β) for `model`."""
+    if isinstance(values, Fit):
+        if values.alpha is None or values.beta is None:
+            raise StagewiseError(f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess instead.")
+        return Guess(values.model.with_background(values.background), values.alpha, values.beta)
+    if isinstance(values, Guess):
+        return Guess(known_background(values.model), values.alpha, values.beta)
+    if model is None or not isinstance(values, tuple | list | np.ndarray) or len(values) != 2:
+        pair = "a pair (α, β), " * bool(model)
+        raise StagewiseError(f"The {name} must be {pair}a Guess or a Fit, not {values!r}.")
+    return Guess(model, *values)
+
+
 def design_rows(model: Model, design: tuple[Any, Any] | Data, name: str) -> Data:
     """Doses and their counts or weights, which need not be whole, as data with no responses."""
     if isinstance(design, Data):
@@ -150,13 +164,11 @@ def _design(solution: Solution) -> tuple[Design, Array]:
     doses = frame.dose(c)[:, 0]
     order, level = np.argsort(doses), (weights * problem.curve.psi(c) * form(c)).sum()
     terms = form.origin, form.constant / level, form.linear / level, form.square / level
-    lower, upper = frame.ends()
-    rising = frame.model.kind == "rate" or frame.beta[0] > 0
     design = Design(
         frozen(doses[order]),
         frozen(weights[order, 0]),
         float(bound[0]),
-        solution.support_class.on(lower[0], upper[0]).describe(rising=rising),
+        frame.describe(solution.support_class),
         solution.criterion.name,
         Guess(frame.model, frame.alpha[0], frame.beta[0]),
         tuple(float(np.ravel(term)[0]) for term in terms),

@@ -19,7 +19,7 @@ from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import METHODS
 from stagewise.models import Guess, Model, Target
 from stagewise.planning.goal import Goal, goal_targets
-from stagewise.planning.plan import range_of
+from stagewise.planning.plan import as_guess, range_of
 from stagewise.planning.planner import Planner
 from stagewise.planning.protocol import Protocol, Rules
 from stagewise.simulation.policies import Chooser, Policy
@@ -72,7 +72,7 @@ def simulate(
         raise StagewiseError(
             "A simulation needs a Model that can be fitted, with any background as a fixed number."
         )
-    protocol, true, goal = Protocol.of(rules), _as_guess(model, truth, "truth"), goal or Goal()
+    protocol, true, goal = Protocol.of(rules), as_guess(truth, "truth", model), goal or Goal()
     earlier = _starting_data(model, start)
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
@@ -80,7 +80,7 @@ def simulate(
     planner.search_range()
     _check_truth(true, planner)
     sizes = _stage_sizes(stages, planner, goal, earlier, by_protocol=not callable(policy))
-    first_guess = None if guess is None else _as_guess(model, guess, "guess")
+    first_guess = None if guess is None else as_guess(guess, "guess", model)
     scenario = Scenario(
         planner=planner,
         chooser=Chooser.of(policy, planner, true, first_guess, sum(sizes)),
@@ -110,23 +110,11 @@ def _several(names: Sequence[str]) -> Sequence[str]:
     return [names] if isinstance(names, str) else names
 
 
-def _as_guess(model: Model, values: Any, name: str) -> Guess:
-    if isinstance(values, Fit):
-        if values.alpha is None or values.beta is None:
-            raise StagewiseError(f"The fit given as the {name} has no estimates. Give (α, β) instead.")
-        return Guess(values.model.with_background(values.background), values.alpha, values.beta)
-    if isinstance(values, Guess):
-        return values
-    if np.shape(values) != (2,):
-        raise StagewiseError(f"The {name} must be a pair (α, β), a Guess or a Fit, not {values!r}.")
-    return Guess(model, *values)
-
-
 def _check_truth(truth: Guess, planner: Planner) -> None:
-    if truth.model.kind != planner.model.kind or truth.model.background == "estimate":
+    if truth.model.kind != planner.model.kind:
         raise StagewiseError(
             f"A {truth.model.name} truth cannot give data for {planner.model.name}. Choose one "
-            "with the same kind of response, and a fixed background."
+            "with the same kind of response."
         )
     if not np.all(np.abs(truth.model.mean(truth.alpha, truth.beta, planner.dose_range)) < 1e12):
         raise StagewiseError("The true response is undefined or above 1e12 in the dose range. Narrow the range.")

@@ -1,8 +1,10 @@
 """Files for the bench and for spreadsheets."""
 
 import csv
+import hashlib
 import io
 import os
+import re
 import secrets
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -40,6 +42,12 @@ def sheet_rows(plan: Plan) -> list[tuple[float, float]]:
 
 def bench_sheet(plan: Plan) -> str:
     return csv_text(["dose", "n", "responses"], [(*row, "") for row in sheet_rows(plan)])
+
+
+def file_stem(name: str) -> str:
+    """A study's name as part of a file's name: safe anywhere, and different for different names."""
+    safe = re.sub(r"[^a-z0-9_-]+", "-", name.lower()).strip("-")
+    return safe if safe == name else f"{safe[:40] or 'study'}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
 
 
 def write_atomically(path: Path, text: str) -> None:

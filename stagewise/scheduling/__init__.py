@@ -1,0 +1,1 @@
+"""Scheduled replanning: timetables, the inbox, and the worker."""

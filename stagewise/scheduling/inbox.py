@@ -1,0 +1,91 @@
+"""A folder where results arrive. Each file is recorded once, or set aside with the reason."""
+
+import itertools
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from stagewise.display import listing
+from stagewise.errors import StagewiseError, StoreError
+from stagewise.store.study import Study, fingerprint
+from stagewise.tables.reader import read
+
+SETTLE_SECONDS = 2.0
+"""A file is read once it has not changed for this long."""
+_LOCK_FILES = (".", "~")
+_UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~", "thumbs.db", "desktop.ini")
+
+
+def collect(study: Study, folder: Path) -> Iterator[str]:
+    """Record what has arrived, and say what became of each file."""
+    try:
+        found = {path: state for path in sorted(folder.iterdir()) if (state := _arrival(path))}
+    except OSError as error:
+        raise StagewiseError(f"Cannot read the inbox {folder}: {error.strerror}. Check the folder.") from None
+    if any(time.time() - changed < SETTLE_SECONDS for changed, _ in found.values()):
+        time.sleep(SETTLE_SECONDS)
+    for path in sorted(found, key=lambda path: found[path][0]):
+        yield _take(study, path, found[path])
+
+
+def _arrival(path: Path) -> tuple[float, int] | None:
+    """When a file of results last changed, and its size; None for anything else."""
+    if path.name.startswith(_LOCK_FILES) or path.name.lower().endswith(_UNFINISHED):
+        return None
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return (status.st_mtime, status.st_size) if path.is_file() and not path.is_symlink() else None
+
+
+def _is_open_for_writing(path: Path) -> bool:
+    """Linux refuses a read lease while anyone has the file open to write. Elsewhere, unknown."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    try:
+        with path.open("rb") as file:
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # The default signal would kill us.
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _take(study: Study, path: Path, state: tuple[float, int]) -> str:
+    def is_busy() -> bool:
+        return _arrival(path) != state or _is_open_for_writing(path)
+
+    waiting = f"{path.name} is still being written, and waits for the next run."
+    if is_busy():
+        return waiting
+    try:
+        data = read(path, study.settings.model)
+        if is_busy():
+            return waiting
+        # With the key, a crash between recording and moving the file cannot record it twice.
+        stages = study.record(data, who="schedule", key=f"inbox {path.name} {state} {fingerprint(data)}")
+    except StoreError:
+        raise
+    except StagewiseError as error:
+        return waiting if is_busy() else f"Set {path.name} aside: {error}{_move(path, 'rejected', str(error))}"
+    notes = "".join(f" {note}" for note in data.notes)
+    return f"Recorded {path.name} as stage {listing(map(str, stages))}.{notes}{_move(path, 'recorded')}"
+
+
+def _move(path: Path, folder: str, reason: str = "") -> str:
+    """Move a file into a subfolder, never over another. Returns any trouble, in words."""
+    names = (f"{path.stem} ({copy}){path.suffix}" if copy > 1 else path.name for copy in itertools.count(1))
+    try:
+        (path.parent / folder).mkdir(exist_ok=True)
+        target = next(new for name in names if not (new := path.parent / folder / name).exists())
+        if reason:
+            target.with_name(f"{target.name[:200]}.reason.txt").write_text(f"{reason}\n", encoding="utf-8")
+        path.rename(target)
+    except OSError as error:
+        return f" It could not be moved to {folder}: {error.strerror}."
+    return ""

@@ -1,0 +1,143 @@
+"""One run of one schedule: claim it, do it, log it."""
+
+import logging
+import os
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from stagewise.display import plural
+from stagewise.errors import StagewiseError, StoreError
+from stagewise.scheduling import inbox
+from stagewise.scheduling.schedules import Run, Schedule
+from stagewise.store.schema import RunRow, ScheduleRow, StudyRow, timestamp
+from stagewise.store.settings import clean_text
+from stagewise.store.store import Store
+from stagewise.tables.writing import bench_sheet, file_stem, write_atomically
+
+LEASE = timedelta(seconds=60)
+"""A run whose worker has been silent for this long has crashed."""
+_ATTEMPTS = 3
+_log = logging.getLogger("stagewise")
+
+
+def _worker() -> str:
+    """This process, and the machine or container in which its number means something."""
+    namespace = Path("/proc/self/ns/pid")
+    return f"{socket.gethostname()} {namespace.stat().st_ino if namespace.exists() else ''} {os.getpid()}"
+
+
+def has_crashed(run: RunRow) -> bool:
+    place, _, process = run.worker.rpartition(" ")
+    if sys.platform != "win32" and place == _worker().rpartition(" ")[0]:
+        try:
+            os.kill(int(process), 0)  # Signal 0 only asks whether the process exists.
+        except ProcessLookupError:
+            return True
+        except PermissionError:
+            pass
+    return run.last_seen < timestamp(datetime.now(UTC) - LEASE)
+
+
+def run_if_due(store: Store, schedule_id: int, *, now: bool = False) -> Run | None:
+    """Returns None if the schedule is not due, or another worker has it."""
+    with store.database.session(write=True) as session:
+        row = session.get_one(ScheduleRow, schedule_id)
+        if not (run := _claim(session, row, now)):
+            return None
+        run_id, schedule = run.id, Schedule.of(row, session.get_one(StudyRow, row.study_id).name)
+    messages: list[str] = []
+    revision = schedule.planned_revision
+    with _heartbeat(store, run_id):
+        try:
+            outcome, revision = _replan(store, schedule, messages)
+        except StagewiseError as error:
+            outcome = "failed"
+            messages.append(str(error))
+        except Exception as error:  # A fault of ours must not stop the other schedules.
+            _log.exception("Schedule %d failed", schedule_id)
+            outcome = "failed"
+            messages.append(f"Unexpected {type(error).__name__}; see the worker's log.")
+    with store.database.session(write=True) as session:
+        run = session.get_one(RunRow, run_id)
+        run.outcome, run.last_seen = outcome, timestamp()
+        run.message = clean_text(" ".join(messages)[:20_000], "The message", 20_000)
+        session.get_one(ScheduleRow, schedule_id).planned_revision = revision
+        return Run.of(run, schedule.study)
+
+
+def _claim(session: Session, schedule: ScheduleRow, force: bool) -> RunRow | None:
+    """Within the write lock, so only one worker can succeed. One run a study at a time."""
+    now, due, attempt = datetime.now(UTC), None, 1
+    running = select(RunRow).join(ScheduleRow).where(RunRow.outcome == "running", ScheduleRow.study_id == schedule.study_id)
+    for other in session.scalars(running).all():
+        if not has_crashed(other):
+            return None
+        if other.schedule_id == schedule.id:
+            other.outcome, other.message = "crashed", "The worker stopped before it finished."
+            if other.attempt < _ATTEMPTS:
+                due, attempt = other.due, other.attempt + 1
+    if schedule.next_due is None:
+        return None
+    if schedule.next_due <= timestamp(now):
+        # However many times were missed, the next is reckoned from now.
+        due = due or schedule.next_due
+        timetable = Schedule.of(schedule, "").timetable
+        schedule.next_due = timestamp(timetable.after(now, datetime.fromisoformat(schedule.next_due)))
+    if due is None and not force:
+        return None
+    started = timestamp(now)
+    run = RunRow(schedule_id=schedule.id, due=due or now.isoformat(), attempt=attempt, worker=_worker(), started=started, last_seen=started, outcome="running", message="")
+    session.add(run)
+    session.flush()
+    return run
+
+
+@contextmanager
+def _heartbeat(store: Store, run_id: int) -> Iterator[None]:
+    finished = threading.Event()
+
+    def beat() -> None:
+        while not finished.wait(LEASE.total_seconds() / 6):
+            with suppress(StoreError), store.database.session(write=True) as session:
+                session.get_one(RunRow, run_id).last_seen = timestamp()
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+
+
+def _replan(store: Store, schedule: Schedule, messages: list[str]) -> tuple[str, int]:
+    """The outcome, and the study's revision that has now been dealt with."""
+    study = store.open(schedule.study)
+    if schedule.inbox:
+        messages.extend(inbox.collect(study, Path(schedule.inbox)))
+    state = study.snapshot()
+    progress, n = state.progress, schedule.n
+    sizes = state.settings.protocol.sizes(state.settings.planner.allowed)
+    if progress.done or progress.remaining < sizes.start:
+        messages += [*progress.sentences(), "No further stage is planned."]
+        return "done", state.revision
+    if state.revision == schedule.planned_revision:
+        messages.append("The data and settings are as they were, so the last plan stands.")
+        return "unchanged", state.revision
+    if n and n > progress.remaining:
+        n = int(progress.remaining) // sizes.step * sizes.step
+    plan = state.current_plan.plan if state.current_plan else None
+    if plan is None or n not in (None, plan.n):
+        plan = study.plan(n, who="schedule")
+    messages += [f"Plan {plan.number}: {plural(plan.n, 'subject')} at {plural(plan.doses.size, 'dose')}.", *map(str, plan.warnings)]
+    if schedule.outbox:
+        sheet = Path(schedule.outbox) / f"{file_stem(study.name)}-plan-{plan.number}.csv"
+        write_atomically(sheet, bench_sheet(plan))
+        messages.append(f"Wrote {sheet.name}.")
+    return "planned", state.revision

@@ -1,0 +1,140 @@
+"""Schedules and their runs, as plain rows. Nothing in a store is ever run as code."""
+
+import os
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import select
+
+from stagewise.display import Displayed, Section, Table
+from stagewise.errors import ConflictError, NotFoundError, StagewiseError, whole_number
+from stagewise.planning.goal import Goal
+from stagewise.scheduling.timetable import Timetable
+from stagewise.store.schema import RunRow, ScheduleRow, StudyRow, timestamp
+from stagewise.store.store import Store
+
+Folder = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    id: int
+    study: str
+    n: int | None
+    timetable: Timetable
+    inbox: str | None
+    outbox: str | None
+    next_due: str
+    planned_revision: int | None
+
+    @classmethod
+    def of(cls, row: ScheduleRow, study: str) -> "Schedule":
+        timetable = Timetable(row.cron, row.every, row.timezone)
+        return cls(row.id, study, row.n, timetable, row.inbox, row.outbox, row.next_due or "", row.planned_revision)
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name) for name in ("id", "study", "n", "inbox", "outbox", "next_due")}
+        return {**plain, **asdict(self.timetable)}
+
+
+@dataclass(frozen=True)
+class Run:
+    """`outcome` is "running", "planned", "unchanged", "done", "failed" or "crashed"."""
+
+    schedule: int
+    study: str
+    due: str
+    attempt: int
+    started: str
+    outcome: str
+    message: str
+
+    @classmethod
+    def of(cls, row: RunRow, study: str) -> "Run":
+        return cls(row.schedule_id, study, row.due, row.attempt, row.started, row.outcome, row.message)
+
+    def __str__(self) -> str:
+        return f"{self.started[:10]} {self.started[11:19]} UTC  {self.study}: {self.outcome}. {self.message}"
+
+
+class Schedules(Displayed):
+    """The schedules of a store. A `Scheduler` runs them."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def add(
+        self,
+        study: str,
+        n: int | None = None,
+        *,
+        cron: str | None = None,
+        every: str | timedelta | None = None,
+        timezone: str | None = None,
+        inbox: Folder | None = None,
+        outbox: Folder | None = None,
+    ) -> Schedule:
+        """Replan a study on a timetable. Without `n`, stages are sized by its goal."""
+        found, timetable = self._store.open(study), Timetable.of(cron, every, timezone)
+        if n is not None:
+            n = found.settings.planner.request(n).n
+        elif found.settings.goal == Goal():
+            raise StagewiseError("Give the number of subjects (--n), or give the study a goal or a budget.")
+        folders = [None if folder is None else str(Path(folder).expanduser().resolve()) for folder in (inbox, outbox)]
+        with self._store.database.session(write=True) as session:
+            others = session.scalars(select(ScheduleRow).where(ScheduleRow.next_due.is_not(None))).all()
+            inboxes, outboxes = {folders[0], *(o.inbox for o in others)}, {folders[1], *(o.outbox for o in others)}
+            if inboxes & outboxes - {None}:
+                raise ConflictError("An inbox cannot also be an outbox: blank sheets would be taken for results. Use two folders.")
+            if folders[0] and any(other.inbox == folders[0] and other.study_id != found.id for other in others):
+                raise ConflictError(f"{folders[0]} is already another study's inbox. Give each study its own.")
+            for folder in filter(None, folders):
+                try:
+                    Path(folder).mkdir(parents=True, exist_ok=True)
+                except OSError as error:
+                    raise StagewiseError(f"Cannot use the folder {folder}: {error.strerror}. Choose another.") from None
+            first = timestamp(timetable.after(datetime.now(UTC)))
+            row = ScheduleRow(study_id=found.id, n=n, inbox=folders[0], outbox=folders[1], next_due=first, **asdict(timetable))
+            session.add(row)
+            session.flush()
+            return Schedule.of(row, found.name)
+
+    def all(self, study: str | None = None) -> list[Schedule]:
+        query = select(ScheduleRow, StudyRow.name).join(StudyRow).where(ScheduleRow.next_due.is_not(None))
+        if study is not None:
+            query = query.where(StudyRow.id == self._store.open(study).id)
+        with self._store.database.session() as session:
+            return [Schedule.of(row, name) for row, name in session.execute(query.order_by(ScheduleRow.id))]
+
+    def remove(self, which: int | str) -> list[Schedule]:
+        """Remove the schedule with this number, or every schedule of the study with this name."""
+        current = self.all()
+        chosen = [s for s in current if s.study == which] or [s for s in current if str(s.id) == str(which)]
+        if not chosen:
+            raise NotFoundError(f'There is no schedule with the number or study "{which}". See `schedule list`.')
+        with self._store.database.session(write=True) as session:
+            for schedule in chosen:
+                session.get_one(ScheduleRow, schedule.id).next_due = None
+        return chosen
+
+    def log(self, study: str | None = None, last: int = 20) -> list[Run]:
+        """The latest runs, oldest first."""
+        query = select(RunRow, StudyRow.name).select_from(RunRow).join(ScheduleRow).join(StudyRow)
+        if study is not None:
+            query = query.where(StudyRow.id == self._store.open(study).id)
+        query = query.order_by(RunRow.id.desc()).limit(whole_number(last, "The number of runs", most=10**9))
+        with self._store.database.session() as session:
+            return [Run.of(row, name) for row, name in session.execute(query)][::-1]
+
+    def sections(self) -> list[Section]:
+        return [Section("Schedules", [schedule_table(found) if (found := self.all()) else "None yet."])]
+
+
+def schedule_table(schedules: list[Schedule]) -> Table:
+    rows = [
+        [str(s.id), s.study, str(s.n or "by goal"), str(s.timetable), s.timetable.local(s.next_due), s.inbox or "", s.outbox or ""]
+        for s in schedules
+    ]
+    return Table(["number", "study", "subjects", "when", "next", "inbox", "outbox"], rows, "><>")

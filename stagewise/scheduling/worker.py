@@ -1,0 +1,89 @@
+"""The running scheduler. APScheduler keeps the time in memory; the store says what is due."""
+
+import logging
+import threading
+from datetime import UTC, datetime
+from typing import Any, Self
+
+from apscheduler.executors.pool import ThreadPoolExecutor
+from apscheduler.schedulers.background import BackgroundScheduler
+from sqlalchemy import select
+
+from stagewise.errors import StoreError
+from stagewise.scheduling.runs import has_crashed, run_if_due
+from stagewise.scheduling.schedules import Run, Schedules
+from stagewise.store.schema import RunRow
+from stagewise.store.store import Store
+
+_LOOK_SECONDS = 1.0
+_log = logging.getLogger("stagewise")
+
+
+class Scheduler:
+    """Runs a store's schedules in the background, from `start` to `stop` or inside `with`.
+
+    Any number of these may share a store, on any number of machines.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._waiting: set[int] = set()
+        self._clock: Any = None
+        self._handing_over = threading.Lock()
+
+    def run_once(self) -> list[Run]:
+        """Run every schedule now, whether or not it is due."""
+        runs = (run_if_due(self._store, schedule.id, now=True) for schedule in Schedules(self._store).all())
+        return [run for run in runs if run]
+
+    def start(self) -> None:
+        if self._clock:
+            return
+        self._waiting.clear()
+        self._clock = clock = BackgroundScheduler(
+            timezone=UTC,
+            executors={"default": ThreadPoolExecutor(4), "look": ThreadPoolExecutor(1)},
+            job_defaults={"misfire_grace_time": None, "coalesce": True},
+        )
+        clock.add_job(self._look, "interval", seconds=_LOOK_SECONDS, next_run_time=datetime.now(UTC), executor="look")
+        clock.start()
+
+    def stop(self) -> None:
+        """Wait for the runs under way to finish."""
+        with self._handing_over:  # Shutting down while a job is being added would deadlock.
+            clock, self._clock = self._clock, None
+        if clock:
+            clock.shutdown()
+
+    def _look(self) -> None:
+        """Hand the clock each schedule that falls due before the next look, or whose run crashed."""
+        try:
+            due = {each.id: datetime.fromisoformat(each.next_due) for each in Schedules(self._store).all()}
+            with self._store.database.session() as session:
+                running = session.scalars(select(RunRow).filter_by(outcome="running"))
+                due |= {run.schedule_id: datetime.now(UTC) for run in running if has_crashed(run)}
+        except StoreError as error:
+            _log.error("%s", error)
+            return
+        with self._handing_over:
+            for schedule, time in due.items():
+                soon = (time - datetime.now(UTC)).total_seconds() <= _LOOK_SECONDS
+                if soon and self._clock and schedule not in self._waiting:
+                    self._waiting.add(schedule)
+                    self._clock.add_job(self._run, "date", [schedule], run_date=time)
+
+    def _run(self, schedule: int) -> None:
+        try:
+            if run := run_if_due(self._store, schedule):
+                _log.info("%s", run)
+        except StoreError as error:
+            _log.error("%s", error)
+        finally:
+            self._waiting.discard(schedule)
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.stop()

@@ -1,0 +1,1 @@
+"""Studies in a database: tables, transactions, and the Study itself."""

@@ -1,0 +1,105 @@
+"""What a study is set up to do."""
+
+import getpass
+import os
+import re
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+from stagewise.design.criteria import criterion_from
+from stagewise.display import exact, with_unit
+from stagewise.errors import StagewiseError, one_of
+from stagewise.fitting.dispersion import HETEROGENEITY
+from stagewise.models import Model
+from stagewise.planning.goal import Goal
+from stagewise.planning.plan import known_background
+from stagewise.planning.planner import Planner
+from stagewise.planning.protocol import Protocol, checked_range
+
+
+def clean_text(text: object, what: str, most: int = 1000, *, required: bool = False) -> str:
+    """One line of text, without the control characters that would upset a terminal or a database."""
+    line = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029]+", " ", str(text or "")).strip()
+    if required and not line:
+        raise StagewiseError(f"{what} is needed. Give a few words.")
+    if len(line) > most:
+        raise StagewiseError(f"{what} can have at most {most} characters, not {len(line):,}. Shorten it.")
+    return line
+
+
+def signature(who: str | None) -> str:
+    """Who is acting: as given, else STAGEWISE_USER, else the login name."""
+    try:
+        return clean_text(who or os.environ.get("STAGEWISE_USER") or getpass.getuser(), "The name", 100)
+    except (KeyError, OSError):  # A container may run as a user with no name.
+        return "unknown"
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: Model
+    dose_range: tuple[float, float]
+    criterion: str = "D"
+    unit: str = ""
+    protocol: Protocol = field(default_factory=Protocol)
+    goal: Goal = field(default_factory=Goal)
+    heterogeneity: str = "auto"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model) or self.model.kind == "design-only":
+            raise StagewiseError('A study needs a Model that can be fitted, such as Model("logit").')
+        if not isinstance(self.goal, Goal):
+            raise StagewiseError("A study's goal is a Goal, as in Goal(ratio=2, budget=200).")
+        if not isinstance(self.criterion, str):
+            raise StagewiseError("A study keeps its criterion as text. Pass one written in Python to plan().")
+        vars(self).update(
+            dose_range=checked_range(self.model, self.dose_range),
+            criterion=criterion_from(self.criterion).name,
+            unit=clean_text(self.unit, "The unit", 40),
+            heterogeneity=one_of(self.heterogeneity, HETEROGENEITY, "heterogeneity setting"),
+        )
+
+    @cached_property
+    def planner(self) -> Planner:
+        """Building it checks that the settings can be planned with."""
+        return Planner.of(known_background(self.model), self.dose_range, self.criterion, self.protocol)
+
+    def changed(self, changes: dict[str, Any]) -> "Settings":
+        """With some fields, or some rules of the protocol, replaced."""
+        own = {f.name: changes[f.name] for f in fields(self) if f.name in changes}
+        rules = {name: value for name, value in changes.items() if name not in own}
+        if own.get("goal", ...) is None:
+            own["goal"] = Goal()
+        own["protocol"] = own.get("protocol", self.protocol).changed(rules)
+        settings = replace(self, **own)
+        _ = settings.planner
+        return settings
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "model": self.model.to_dict(),
+            "dose_range": list(self.dose_range),
+            "criterion": self.criterion,
+            "unit": self.unit,
+            "protocol": self.protocol.to_dict(),
+            "goal": asdict(self.goal),
+            "heterogeneity": self.heterogeneity,
+        }
+
+    @classmethod
+    def from_dict(cls, body: dict[str, Any]) -> "Settings":
+        parts = {"model": Model(**body["model"]), "protocol": Protocol.of(body["protocol"]), "goal": Goal(**body["goal"])}
+        return cls(**{**body, **parts})
+
+    def described(self) -> dict[str, str]:
+        """Each setting in words; empty where it is not set."""
+        direction = f", {self.model.direction}" if self.model.direction else ""
+        return {
+            "model": f"{self.model}{direction}",
+            "dose range": with_unit(" to ".join(map(exact, self.dose_range)), self.unit),
+            "criterion": self.criterion,
+            "protocol": str(self.protocol),
+            "goal": ", ".join(f"{name} {exact(value)}" for name, value in asdict(self.goal).items() if value),
+            "heterogeneity": "" if self.heterogeneity == "auto" else self.heterogeneity,
+        }

@@ -1,0 +1,237 @@
+"""A whole study as it stood at one moment: what was set, run, corrected and planned."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from stagewise.data import Data
+from stagewise.display import Displayed, Section, Table, exact
+from stagewise.errors import NotFoundError
+from stagewise.fitting.fit import Fit, fit_data
+from stagewise.planning.goal import Progress, progress
+from stagewise.planning.result import Plan
+from stagewise.store.schema import PlanRow, SettingsRow, StageRow, StudyRow, VersionRow
+from stagewise.store.settings import Settings
+
+_SHOWN = 12
+
+
+def when(at: str) -> str:
+    return f"{at[:10]} {at[11:16]} UTC"
+
+
+class Version(NamedTuple):
+    """`action` is "recorded", "amended" or "voided"."""
+
+    action: str
+    data: Data
+    reason: str
+    at: str
+    who: str
+
+    def to_dict(self) -> dict[str, Any]:
+        signed = {name: getattr(self, name) for name in ("action", "reason", "at", "who")}
+        return {**signed, "source": self.data.source, **self.data.to_dict()}
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    """What was run. `versions` holds the results as first recorded, then each correction."""
+
+    number: int
+    plan: int | None
+    versions: tuple[Version, ...]
+
+    @property
+    def data(self) -> Data:
+        return self.versions[-1].data
+
+    @property
+    def voided(self) -> bool:
+        return self.versions[-1].action == "voided"
+
+    def to_dict(self) -> dict[str, Any]:
+        head = {"number": self.number, "plan": self.plan, "voided": self.voided, "subjects": self.data.subjects}
+        return {**head, **self.versions[-1].to_dict(), "earlier": [v.to_dict() for v in self.versions[:-1]]}
+
+
+@dataclass(frozen=True)
+class PlanRecord:
+    """What was planned. `stage` is the stage that was recorded next, if any."""
+
+    number: int
+    body: dict[str, Any]
+    at: str
+    who: str
+    version: str
+    out_of_date: bool
+    stage: int | None
+
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan.from_dict(self.body)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**self.body, **{name: getattr(self, name) for name in ("at", "who", "version", "out_of_date", "stage")}}
+
+
+class Change(NamedTuple):
+    at: str
+    who: str
+    what: str
+    reason: str
+
+
+class SettingsRecord(NamedTuple):
+    settings: Settings
+    reason: str
+    at: str
+    who: str
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Snapshot(Displayed):
+    name: str
+    revision: int
+    all_settings: tuple[SettingsRecord, ...]
+    stages: tuple[StageRecord, ...]
+    plans: tuple[PlanRecord, ...]
+
+    @classmethod
+    def load(cls, session: Session, study_id: int) -> "Snapshot":
+        study = session.get_one(StudyRow, study_id)
+        settings = session.scalars(select(SettingsRow).filter_by(study_id=study_id).order_by(SettingsRow.id))
+        stages = load_stages(session, study_id)
+        answers = {stage.plan: stage.number for stage in reversed(stages)}
+        plans = [
+            PlanRecord(row.number, row.body, row.at, row.who, row.version, row.revision != study.revision, answers.get(row.number))
+            for row in session.scalars(select(PlanRow).filter_by(study_id=study_id).order_by(PlanRow.number))
+        ]
+        records = (SettingsRecord(Settings.from_dict(row.body), row.reason, row.at, row.who) for row in settings)
+        return cls(study.name, study.revision, tuple(records), stages, tuple(plans))
+
+    @property
+    def settings(self) -> Settings:
+        return self.all_settings[-1].settings
+
+    @property
+    def counted_stages(self) -> list[StageRecord]:
+        return [stage for stage in self.stages if not stage.voided]
+
+    @cached_property
+    def data(self) -> Data:
+        stages = self.counted_stages
+        return Data.of_stages([stage.data for stage in stages], [stage.number for stage in stages])
+
+    @cached_property
+    def fit(self) -> Fit:
+        return fit_data(self.settings.model, self.data, heterogeneity=self.settings.heterogeneity)
+
+    @cached_property
+    def progress(self) -> Progress:
+        return progress(self.settings.goal, self.fit, self.settings.planner)
+
+    @property
+    def current_plan(self) -> PlanRecord | None:
+        return next((plan for plan in self.plans[-1:] if not plan.out_of_date), None)
+
+    def stage(self, number: int) -> StageRecord:
+        if not 1 <= number <= len(self.stages):
+            raise NotFoundError(f'"{self.name}" has no stage {number}. It has {len(self.stages)}; see study show.')
+        return self.stages[number - 1]
+
+    def plan(self, number: int) -> PlanRecord:
+        if not 1 <= number <= len(self.plans):
+            raise NotFoundError(f'"{self.name}" has no plan {number}. It has {len(self.plans)}; see study show.')
+        return self.plans[number - 1]
+
+    @cached_property
+    def history(self) -> list[Change]:
+        """Every correction and change of settings, oldest first."""
+        return sorted(self._changes(), key=lambda change: change.at)
+
+    def _changes(self) -> Iterator[Change]:
+        for old, new in pairwise(self.all_settings):
+            before, after = old.settings.described(), new.settings.described()
+            parts = (f"{key} from {before[key] or 'none'} to {value or 'none'}" for key, value in after.items() if value != before[key])
+            yield Change(new.at, new.who, f"Changed {'; '.join(parts)}", new.reason)
+        for stage in self.stages:
+            for earlier, version in pairwise(stage.versions):
+                what = f"Stage {stage.number} {version.action}"
+                if version.action == "amended":
+                    what += f": {_difference(earlier.data, version.data)}"
+                yield Change(version.at, version.who, what, version.reason)
+
+    def knowledge(self) -> list[Section]:
+        """What we know, and how far that is from the goal."""
+        known = self.fit.sections(self.settings.planner.criterion.targets, self.settings.unit)
+        return [*known, Section("Goal", self.progress.sentences())]
+
+    def sections(self) -> list[Section]:
+        described = [[key, value] for key, value in self.settings.described().items() if value]
+        stages = [
+            [str(s.number), when(s.versions[0].at), str(np.unique(s.data.dose).size), exact(s.data.subjects), s.data.source, s.versions[-1].action]
+            for s in self.stages[-_SHOWN:]
+        ]
+        plans = [[str(p.number), when(p.at), str(p.body["n"]), p.body["basis"], self.standing(p)] for p in self.plans[-_SHOWN:]]
+        changes = [f"{when(c.at)}, {c.who}: {c.what}." + f" Reason: {c.reason}" * bool(c.reason) for c in self.history]
+        return [
+            Section(f"Study {self.name}", [Table([], described)]),
+            *self.knowledge(),
+            _latest("Stages", len(self.stages), Table(["stage", "recorded", "doses", "subjects", "file", "state"], stages, "><>>")),
+            _latest("Plans", len(self.plans), Table(["plan", "made", "subjects", "basis", "state"], plans, "><>")),
+            Section("Corrections and changes", changes),
+            *([replace(self.current_plan.plan, unit=self.settings.unit).to_run()] if self.current_plan else []),
+        ]
+
+    def standing(self, plan: PlanRecord) -> str:
+        if plan.out_of_date:
+            return "out of date" + f" (run as stage {plan.stage})" * bool(plan.stage)
+        return "current" if plan is self.current_plan else "replaced"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "subjects": self.data.subjects,
+            **self.settings.to_dict(),
+            "goal": self.progress.to_dict(),
+            "stages": [stage.to_dict() for stage in self.stages],
+            "plans": [plan.to_dict() for plan in self.plans],
+            "fit": self.fit.to_dict(self.settings.planner.criterion.targets),
+            "history": [change._asdict() for change in self.history],
+        }
+
+
+def load_stages(session: Session, study_id: int, number: int | None = None) -> tuple[StageRecord, ...]:
+    query = select(StageRow.number, StageRow.plan, VersionRow).join(VersionRow).where(StageRow.study_id == study_id)
+    if number is not None:
+        query = query.where(StageRow.number == number)
+    versions: dict[tuple[int, int | None], list[Version]] = {}
+    for stage, plan, row in session.execute(query.order_by(StageRow.number, VersionRow.id)):
+        data = Data(**row.results, source=row.source, unfilled=row.unfilled)
+        versions.setdefault((stage, plan), []).append(Version(row.action, data, row.reason, row.at, row.who))
+    return tuple(StageRecord(*key, tuple(each)) for key, each in versions.items())
+
+
+def _latest(title: str, total: int, table: Table) -> Section:
+    return Section(title + f" (the last {_SHOWN} of {total:,})" * (total > _SHOWN), [table] * bool(total))
+
+
+def row_counts(data: Data) -> Counter[tuple[float, float, float]]:
+    return Counter(zip(data.dose.tolist(), data.n.tolist(), data.response.tolist(), strict=True))
+
+
+def _difference(old: Data, new: Data) -> str:
+    def shown(rows: Counter[tuple[float, float, float]]) -> str:
+        texts = [f"{exact(y)}/{exact(n)} at dose {exact(dose)}" for dose, n, y in rows.elements()]
+        return ", ".join(texts[:5]) + f" and {len(texts) - 5:,} more" * (len(texts) > 5) or "nothing"
+
+    before, after = row_counts(old), row_counts(new)
+    return "restored" if before == after else f"{shown(before - after)} became {shown(after - before)}"

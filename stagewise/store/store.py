@@ -1,0 +1,136 @@
+"""A store of studies."""
+
+import difflib
+import os
+from dataclasses import dataclass
+from typing import Any, Self, Unpack
+
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from stagewise.display import Displayed, Section, Table, exact
+from stagewise.errors import ConflictError, NotFoundError
+from stagewise.models import Model
+from stagewise.planning.goal import Goal
+from stagewise.planning.protocol import Rules
+from stagewise.store import transfer
+from stagewise.store.database import Database
+from stagewise.store.migrate import ensure_current
+from stagewise.store.receipts import keep_receipt, receipt
+from stagewise.store.schema import Json, SettingsRow, StageRow, StudyRow, timestamp
+from stagewise.store.settings import Settings, clean_text, signature
+from stagewise.store.study import Study
+
+
+@dataclass(frozen=True)
+class Listing:
+    """One line of a store's contents."""
+
+    id: int
+    name: str
+    settings: Settings
+    stages: int
+    subjects: float
+
+    def to_dict(self) -> Json:
+        subjects = int(self.subjects) if self.subjects % 1 == 0 else self.subjects
+        return {"name": self.name, "stages": self.stages, "subjects": subjects, **self.settings.to_dict()}
+
+
+def study_name(name: object) -> str:
+    return clean_text(name, "The study's name", 100, required=True)
+
+
+class Store(Displayed):
+    """Studies in a SQLite file, or in the database at a URL.
+
+    A store in an older format is backed up and upgraded. With `create=False`, a file that does
+    not exist is an error, and is not made.
+    """
+
+    def __init__(self, location: str | os.PathLike[str] = "stagewise.db", *, create: bool = True) -> None:
+        self.database = database = Database(location)
+        if database.path and not create and not database.path.exists():
+            raise NotFoundError(f"There is no store at {database.name}. Start a study with `study new`, or name a store with --db.")
+        ensure_current(database)
+
+    def create(
+        self,
+        name: str,
+        model: Model,
+        dose_range: tuple[float, float],
+        criterion: str = "D",
+        *,
+        unit: str = "",
+        goal: Goal | None = None,
+        heterogeneity: str = "auto",
+        who: str | None = None,
+        key: str | None = None,
+        **rules: Unpack[Rules],
+    ) -> Study:
+        """Start a study. The keywords of `Protocol` become the defaults for its plans."""
+        name = study_name(name)
+        settings = Settings(model, dose_range, criterion, unit, heterogeneity=heterogeneity).changed({"goal": goal, **rules})
+        request = f"create {settings.to_dict()}"
+        with self.database.session(write=True) as session:
+            existing = session.scalar(select(StudyRow.id).filter_by(name=name))
+            if existing and receipt(session, existing, key, request):
+                return Study(self.database, existing, name)
+            row = _new_study(session, name)
+            session.add(SettingsRow(study_id=row.id, reason="", body=settings.to_dict(), at=timestamp(), who=signature(who)))
+            keep_receipt(session, row.id, key, request, {"study": name})
+            return Study(self.database, row.id, name)
+
+    def open(self, name: str | int) -> Study:
+        """The study with this name or, given an integer, this id."""
+        with self.database.session() as session:
+            if isinstance(name, int):
+                row = session.get(StudyRow, name) if 0 < name < 2**31 else None
+            else:
+                row = session.scalar(select(StudyRow).filter_by(name=study_name(name)))
+            if row:
+                return Study(self.database, row.id, row.name)
+            near = difflib.get_close_matches(str(name), session.scalars(select(StudyRow.name)).all(), n=1)
+        hint = f'Did you mean "{near[0]}"?' if near else "See `study list`, or start it with `study new`."
+        raise NotFoundError(f'There is no study "{study_name(str(name))}". {hint}')
+
+    def studies(self) -> list[Listing]:
+        latest = select(func.max(SettingsRow.id)).group_by(SettingsRow.study_id)
+        totals = select(StageRow.study_id, func.count(), func.sum(StageRow.subjects)).where(StageRow.subjects > 0)
+        query = select(StudyRow.id, StudyRow.name, SettingsRow.body).join(SettingsRow).where(SettingsRow.id.in_(latest))
+        with self.database.session() as session:
+            sizes = {study: (stages, subjects) for study, stages, subjects in session.execute(totals.group_by(StageRow.study_id))}
+            rows = sorted(session.execute(query), key=lambda row: row.name.casefold())
+        return [Listing(study, name, Settings.from_dict(body), *sizes.get(study, (0, 0))) for study, name, body in rows]
+
+    def import_study(self, document: Json, name: str | None = None) -> Study:
+        """Add a study from `Study.export`, under its own name or a new one."""
+        transfer.check_format(document)
+        with self.database.session(write=True) as session:
+            row = _new_study(session, study_name(name or document.get("name")))
+            transfer.import_into(session, row, document)
+            return Study(self.database, row.id, row.name)
+
+    def sections(self) -> list[Section]:
+        rows = [[s.name, str(s.settings.model), s.settings.criterion, str(s.stages), exact(s.subjects)] for s in self.studies()]
+        table = Table(["study", "model", "criterion", "stages", "subjects"], rows, "<<<>>")
+        return [Section(f"Studies in {self.database.name}", [table if rows else "None yet."])]
+
+    def close(self) -> None:
+        """Release any open connections. The store can still be used afterwards."""
+        self.database.engine.dispose()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()
+
+
+def _new_study(session: Session, name: str) -> StudyRow:
+    if session.scalar(select(StudyRow.id).filter_by(name=name)):
+        raise ConflictError(f'There is already a study "{name}". Choose another name.')
+    row = StudyRow(name=name, revision=0)
+    session.add(row)
+    session.flush()
+    return row

@@ -1,0 +1,96 @@
+"""A whole study as one JSON document, and back."""
+
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from stagewise.errors import StagewiseError
+from stagewise.store.schema import Base, Json, PlanRow, SettingsRow, StageRow, StudyRow, VersionRow
+from stagewise.store.settings import clean_text
+from stagewise.store.snapshot import Snapshot
+
+FORMAT, VERSION = "stagewise-study", 1
+
+# The document's fields are spelt out, so that a change to the tables cannot change the format.
+_SIGNED = {"at": str, "who": str}
+_FIELDS: dict[type[Base], dict[str, Any]] = {
+    SettingsRow: {"reason": str, "body": dict, **_SIGNED},
+    StageRow: {"number": int, "plan": int | None},
+    VersionRow: {"action": str, "reason": str, "source": str, "fingerprint": str, "unfilled": int, "results": dict, **_SIGNED},
+    PlanRow: {"number": int, "revision": int, "version": str, "body": dict, **_SIGNED},
+}
+
+
+def exported(session: Session, study_id: int) -> Json:
+    def fields(row: Base) -> Json:
+        return {name: getattr(row, name) for name in _FIELDS[type(row)]}
+
+    def rows(table: Any) -> Any:
+        return session.scalars(select(table).filter_by(study_id=study_id).order_by(table.id))
+
+    study = session.get_one(StudyRow, study_id)
+    stages = {row.id: {**fields(row), "versions": []} for row in rows(StageRow)}
+    versions = select(VersionRow).join(StageRow).where(StageRow.study_id == study_id).order_by(VersionRow.id)
+    for version in session.scalars(versions):
+        stages[version.stage_id]["versions"].append(fields(version))
+    return {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "name": study.name,
+        "revision": study.revision,
+        "settings": [fields(row) for row in rows(SettingsRow)],
+        "stages": list(stages.values()),
+        "plans": [fields(row) for row in rows(PlanRow)],
+    }
+
+
+def check_format(document: Any) -> None:
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise StagewiseError("This is not an exported study. Make one with `stagewise study export`.")
+    if document.get("format_version") != VERSION:
+        raise StagewiseError("This study was exported by a newer stagewise. Upgrade stagewise to import it.")
+
+
+def import_into(session: Session, study: StudyRow, document: Json) -> None:
+    """Add the document's records, then prove that the study reads back and can be shown."""
+    try:
+        study.revision = _value(document, "revision", int)
+        session.add_all(_row(SettingsRow, each, study_id=study.id) for each in document["settings"])
+        session.add_all(_row(PlanRow, each, study_id=study.id) for each in _numbered(document["plans"]))
+        stages = [_row(StageRow, each, study_id=study.id, subjects=0) for each in _numbered(document["stages"])]
+        session.add_all(stages)
+        session.flush()
+        for stage, each in zip(stages, document["stages"], strict=True):
+            session.add_all(_row(VersionRow, version, stage_id=stage.id) for version in each["versions"])
+        state = Snapshot.load(session, study.id)
+        for stage, record in zip(stages, state.stages, strict=True):
+            stage.subjects = 0 if record.voided else record.data.subjects
+            if record.plan is not None:
+                state.plan(record.plan)
+        state.data.check(state.settings.planner.model)
+        for plan in state.plans:
+            plan.plan.sections()
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, StagewiseError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise StagewiseError(f"This export is damaged ({cause}). Nothing was imported; export the study again.") from None
+
+
+def _numbered(records: list[Json]) -> list[Json]:
+    if [record["number"] for record in records] != list(range(1, len(records) + 1)):
+        raise ValueError("stages and plans must be numbered from 1")
+    return records
+
+
+def _value(record: Json, name: str, kind: Any) -> Any:
+    value = record[name]
+    if not isinstance(value, kind) or (isinstance(value, int) and not 0 <= value < 2**31):
+        raise TypeError(f"'{name}' has a value of the wrong kind")
+    if name == "at":
+        datetime.fromisoformat(value)
+    return clean_text(value, name) if kind is str else value
+
+
+def _row(table: Any, record: Json, **more: Any) -> Any:
+    return table(**{name: _value(record, name, kind) for name, kind in _FIELDS[table].items()}, **more)

@@ -1,0 +1,170 @@
+"""From any design, one in the complete class whose information is at least as great.
+
+Each step of the paper keeps Σ ωΨ₁ and Σ ωΨ₂ and raises Σ ωΨ₃, so the difference of the two
+matrices has a single entry, on the diagonal, and it is not negative.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from stagewise.arrays import Array
+from stagewise.design.classes import Path, Pinned, SupportClass
+from stagewise.design.information import Information
+from stagewise.models import Curve
+
+
+class Points(NamedTuple):
+    c: Array
+    weights: Array
+
+    @classmethod
+    def joined(cls, *parts: "Points") -> "Points":
+        """One point for each position that has weight."""
+        c, which = np.unique(np.concatenate([part.c for part in parts]) + 0.0, return_inverse=True)
+        weights = np.bincount(which, np.concatenate([part.weights for part in parts]))
+        return cls(c[weights > 0], weights[weights > 0])
+
+    def where(self, kept: Array) -> "Points":
+        return Points(self.c[kept], self.weights[kept])
+
+    def mirrored(self) -> "Points":
+        return Points(-self.c, self.weights)
+
+    def information(self, curve: Curve) -> Information:
+        masses = self.weights * curve.psi(self.c)
+        top = masses.max(initial=1e-300)
+        return Information.of(masses / top, self.c) * top
+
+
+def dominate(curve: Curve, design: Points, support_class: SupportClass, lower: float, upper: float) -> Points:
+    design, form = Points.joined(design), support_class.on(lower, upper).form
+    if form == "ends":
+        return proposition_a3(curve, design, lower, upper)
+    if design.c.size < 2:
+        return design
+    if form == "mirrored+centre":
+        return theorem_3(curve, design, lower, upper)
+    if form in ("two", "three"):
+        return (form == "two" and _widest_pair(curve, design, lower, upper)) or _on_a_grid(curve, design, lower, upper)
+    pinned = {"lower": Pinned(down=0), "upper": Pinned(up=0)}
+    return onto_path(curve, design, pinned.get(form) or Path(pairs=support_class.pairs), lower, upper)
+
+
+def _pair(curve: Curve, total: Information, a: float, b: float) -> Points:
+    """Weights at a and b that match the first two moments. Their sum is whatever that takes."""
+    c = np.array([a, b])
+    share = np.clip((total.mean - a) / (b - a), 0, 1)
+    return Points(c, total.mass * np.array([1 - share, share]) / np.maximum(curve.psi(c), 1e-300))
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    """Where the sign changes. If rounding hides the change, it is at an end."""
+    at_low, at_high = function(low), function(high)
+    if at_low * at_high >= 0:
+        return low if abs(at_low) < abs(at_high) else high
+    return float(optimize.brentq(function, low, high, xtol=1e-300, rtol=1e-15, maxiter=2000))
+
+
+def onto_path(curve: Curve, design: Points, path: Path, lower: float, upper: float) -> Points:
+    """The one pair on the path with the design's weight and its first two moments.
+
+    From an end of the range this is Lemmas 1 to 3 and Corollaries 1 to 3. On the mirrored path it
+    is where the proofs of Theorems 1 and 3 end, by way of Proposition A.2.
+    """
+    if design.c.size < 2:
+        return design
+    total, weight, ends = design.information(curve), design.weights.sum(), (np.array([lower]), np.array([upper]))
+
+    def pair(t: float) -> Points:
+        a, b = (float(side[0]) for side in path.at(np.array([t]), *ends))
+        return _pair(curve, total, a, b) if a < b else Points(np.array([a]), np.array([weight]))
+
+    def surplus(t: float) -> float:
+        return float(np.log(pair(t).weights.sum() / weight))
+
+    # The pair must enclose the mean, and one of it at the mean is the least that can.
+    first, last = (float(end[0]) for end in path.span(*ends))
+    start = float(np.clip(path.reaching(np.array([total.mean]), *ends)[0], first + 1e-12 * (last - first), last))
+    found = pair(_root(surplus, start, last))
+    return Points.joined(Points(found.c, found.weights * weight / found.weights.sum()))
+
+
+def _towards_centre(curve: Curve, positive: Points) -> Points:
+    """Corollary 2 on c ≥ 0: the centre and one other point."""
+    positive = Points.joined(positive)
+    return onto_path(curve, positive, Pinned(down=0), 0, positive.c.max(initial=0))
+
+
+def lemma_4(curve: Curve, design: Points) -> Points:
+    """One point on each side, and the centre."""
+    right, left = design.where(design.c >= 0), design.where(design.c < 0).mirrored()
+    return Points.joined(_towards_centre(curve, right), _towards_centre(curve, left).mirrored())
+
+
+def theorem_1(curve: Curve, design: Points) -> Points:
+    """Fold the two sides into one point, then split it so that Σ ωΨ₂ is as before."""
+    folded = _towards_centre(curve, Points(np.abs(design.c), design.weights))
+    t, weight = folded.c[-1], folded.weights[-1]
+    lean = np.clip((design.weights * design.c * curve.psi(design.c)).sum() / (weight * t * curve.psi(t) or 1), -1, 1)
+    return Points.joined(folded.where(folded.c < t), Points(np.array([-t, t]), weight * np.array([1 - lean, 1 + lean]) / 2))
+
+
+def theorem_3(curve: Curve, design: Points, lower: float, upper: float) -> Points:
+    """Theorem 1 if its pair fits in the range; if not, the short side's point goes to its end."""
+    if -lower > upper:
+        return Points.joined(theorem_3(curve, design.mirrored(), -upper, -lower).mirrored())
+    design = lemma_4(curve, design)
+    if (symmetric := theorem_1(curve, design)).c[0] >= lower:
+        return symmetric
+    far, rest = design.where(design.c > 0), design.where(design.c <= 0)
+    if rest.c.min(initial=0) == 0:
+        return design
+
+    def folded(share: float) -> Points:
+        return theorem_1(curve, Points.joined(rest, Points(far.c, far.weights * share)))
+
+    # Equation (A.12): fold in just so much of the far point that the pair lands on ±D₁.
+    share = _root(lambda share: np.abs(folded(share).c).max() + lower, 0, 1)
+    mixed = Points.joined(folded(share), Points(far.c, far.weights * (1 - share)))
+    end = Points(np.array([lower]), mixed.weights[mixed.c < 0].sum(keepdims=True))
+    return Points.joined(end, _towards_centre(curve, mixed.where(mixed.c >= 0)))
+
+
+def proposition_a3(curve: Curve, design: Points, lower: float, upper: float) -> Points:
+    """Both ends, matching Σ ωΨ₂; or Σ ωΨ₁, if Ψ₂ is constant. Convexity raises the rest."""
+    ends, weight = np.array([lower, upper]), design.weights.sum()
+    power = int(not np.isclose(*(ends * curve.psi(ends)), rtol=1e-12, atol=0))
+    low, high = ends**power * curve.psi(ends)
+    share = np.clip((design.weights @ (design.c**power * curve.psi(design.c)) / weight - low) / (high - low), 0, 1)
+    return Points.joined(Points(ends, weight * np.array([1 - share, share])))
+
+
+def _widest_pair(curve: Curve, design: Points, lower: float, upper: float) -> Points | None:
+    """Among pairs with the design's first two moments, the one with the greatest third."""
+    total, weight = design.information(curve), design.weights.sum()
+
+    def surplus(a: float, b: float) -> float:
+        return float(np.log(_pair(curve, total, a, b).weights.sum() / weight))
+
+    def partner(a: float) -> float:
+        return _root(lambda b: surplus(a, b), total.mean, upper)
+
+    nearest = _root(lambda a: surplus(a, upper), lower, total.mean)
+    search = optimize.minimize_scalar(lambda a: (a - total.mean) * (partner(a) - total.mean), bounds=(lower, nearest), method="bounded", options={"xatol": 1e-12})
+    pairs = [_pair(curve, total, a, partner(a)) for a in (search.x, lower, nearest)]
+    best = max(pairs, key=lambda pair: pair.information(curve).scatter)
+    works = abs(best.weights.sum() / weight - 1) < 1e-9 and best.information(curve).scatter >= total.scatter * (1 - 1e-9)
+    return Points.joined(best) if works else None
+
+
+def _on_a_grid(curve: Curve, design: Points, lower: float, upper: float) -> Points:
+    """A linear programme with three equations has a solution on three points (Carathéodory)."""
+    total, weight = design.information(curve), design.weights.sum()
+    c = np.unique(np.r_[np.linspace(lower, upper, 1001), design.c, np.clip(curve.cusps, lower, upper)])
+    mass, z = curve.psi(c) * weight / total.mass, (c - total.mean) / np.sqrt(total.spread / total.mass)
+    equations, wanted = np.array([np.ones_like(c), mass, mass * z]), np.array([1.0, 1.0, 0.0])
+    used = np.argsort(optimize.linprog(-mass * z * z, A_eq=equations, b_eq=wanted, method="highs-ds").x)[-3:]
+    return Points.joined(Points(c[used], weight * optimize.nnls(equations[:, used], wanted)[0]))

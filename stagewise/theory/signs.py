@@ -1,0 +1,59 @@
+"""The signs on which the paper's conditions rest, from symbolic derivatives in extended precision.
+
+With u, v, w the derivatives of Ψ₁, Ψ₂, Ψ₃, the product that defines types I and II equals
+W(u, v, w)/W(u, v), a ratio of Wronskians. So no quotient is ever formed, and a zero of Ψ₁′ is an
+ordinary break point and not a pole.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from stagewise.errors import StagewiseError
+from stagewise.models.formula import Program, derivative
+
+_PRECISIONS = 40, 80, 160, 400
+
+
+class Signs(NamedTuple):
+    """Each is −1, 0 or 1."""
+
+    u: int
+    v: int
+    uv: int
+    uw: int
+    vw: int
+    uvw: int
+
+    @property
+    def type(self) -> str | None:
+        return {-1: "I", 0: None, 1: "II"}[abs(self.u) * self.uv * self.uvw]
+
+
+class SignReader:
+    def __init__(self, functions: Sequence[Any]) -> None:
+        self.values = Program(*functions)
+        orders = [[derivative(function) for function in functions]]
+        while len(orders) < 3:
+            orders.append([derivative(function) for function in orders[-1]])
+        self._derivatives = Program(*(function for order in orders for function in order))
+
+    def __call__(self, c: float) -> Signs:
+        """A value counts once two precisions agree on it. One that never settles is zero."""
+        earlier, signs = None, None
+        for digits in _PRECISIONS:
+            if (values := self._quantities(c, digits)) and earlier:
+                pairs = list(zip(values, earlier, strict=True))
+                signs = Signs(*((1 if new > 0 else -1) * (abs(new - old) < abs(new) / 1000) for new, old in pairs))
+                if all(signs):
+                    break
+            earlier = values
+        if signs is None:
+            raise StagewiseError(f"The formula or its derivatives cannot be evaluated at c = {c:g}. Keep the range to where it is finite.")
+        return signs
+
+    def _quantities(self, c: float, digits: int) -> list[Any] | None:
+        if not (values := self._derivatives.precisely(c, digits)):
+            return None
+        u, v, w, du, dv, dw, ddu, ddv, ddw = values
+        uv, uw, vw = u * dv - v * du, u * dw - w * du, v * dw - w * dv
+        return [u, v, uv, uw, vw, ddu * vw - ddv * uw + ddw * uv]
