@@ -138,8 +138,10 @@ def first_fault(model: Model, dose: Array, n: Array, y: Array) -> tuple[int, str
     rules: list[tuple[Any, Callable[[str, str, str], str]]] = [
         (
             (dose < 0) & model.is_log,
-            lambda d, n, y: f"the dose {d} has no logarithm (doses that are already logarithms "
-            "need the linear scale)",
+            lambda d, n, y: (
+                f"the dose {d} has no logarithm (doses that are already logarithms "
+                "need the linear scale)"
+            ),
         ),
         ((dose < 0) & (not counted), lambda d, n, y: f"the dose {d} is negative"),
         (n < 0, lambda d, n, y: f"a negative number of subjects, {n}"),

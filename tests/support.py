@@ -39,7 +39,9 @@ def shared_data(name, group=None):
     def column(*names):
         return [float(next((row[key] for key in names if key in row), 1)) for row in rows]
 
-    return sw.Data(column("dose"), column("n", "exposure"), column("responses", "count", "response"))
+    return sw.Data(
+        column("dose"), column("n", "exposure"), column("responses", "count", "response")
+    )
 
 
 def cdf_sf_pdf(name, c):
@@ -60,7 +62,9 @@ SKEWED = stats.genlogistic(0.5)
 
 
 def to_x(model, doses):
-    return {"linear": np.asarray, "log10": np.log10, "ln": np.log}[model.scale](np.asarray(doses, float))
+    return {"linear": np.asarray, "log10": np.log10, "ln": np.log}[model.scale](
+        np.asarray(doses, float)
+    )
 
 
 def regressors(guess, doses):
@@ -107,7 +111,9 @@ def loss(guess, criterion, matrix):
         power = float(criterion[4:])
         return np.mean(variances**power, axis=-1) ** (1 / power)
     units = {"alpha": np.array([1, 0]), "beta": np.array([0, 1])}
-    targets = [units[t] if t in units else ed_gradient(guess, float(t[2:])) for t in criterion.split(",")]
+    targets = [
+        units[t] if t in units else ed_gradient(guess, float(t[2:])) for t in criterion.split(",")
+    ]
     return sum(((k @ vectors) ** 2 * variances).sum(axis=-1) for k in targets)
 
 

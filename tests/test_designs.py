@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import BUDWORM, LOG_LOGIT, MODELS, codes, free_search, information, loss, reference, total_loss
+from support import (
+    BUDWORM,
+    LOG_LOGIT,
+    MODELS,
+    codes,
+    free_search,
+    information,
+    loss,
+    reference,
+    total_loss,
+)
 
 import stagewise as sw
 from stagewise.arrays import quietly
@@ -29,7 +39,9 @@ def problems(draw):
         guess = sw.Guess(model, *np.exp(rng.normal(0, 1.5, 2)))
         ends = guess.beta * np.exp(rng.normal(0.5, 1)) * np.array([rng.uniform(0.01, 0.6), 1])
     else:
-        guess = sw.Guess(model, rng.normal(0, 2), rng.choice([-1, 1]) * np.exp(rng.uniform(-0.5, 2)))
+        guess = sw.Guess(
+            model, rng.normal(0, 2), rng.choice([-1, 1]) * np.exp(rng.uniform(-0.5, 2))
+        )
         c = rng.uniform(-5, 1.5) + np.array([0, rng.uniform(0.7, 7)])
         ends = np.sort(model.to_dose((c - guess.alpha) / guess.beta))
     earlier = rng.integers(0, 4)
@@ -40,7 +52,9 @@ def problems(draw):
 
 def design_loss(guess, plan, options):
     design = plan.design
-    return total_loss(guess, options["criterion"], design.doses, design.weights * plan.n, options["previous"])
+    return total_loss(
+        guess, options["criterion"], design.doses, design.weights * plan.n, options["previous"]
+    )
 
 
 @pytest.mark.parametrize("case", reference("plans.json", "designs"))
@@ -63,7 +77,9 @@ def test_no_random_design_beats_the_plan_and_counts_sum_to_n(problem):
     best, rng = design_loss(guess, plan, options), np.random.default_rng(0)
     near = np.resize(plan.design.doses, 3) + (high - low) * rng.normal(0, 0.02, (300, 3))
     doses = np.clip(np.vstack([rng.uniform(low, high, (300, 3)), near]), low, high)
-    rivals = total_loss(guess, options["criterion"], doses, n * rng.dirichlet([0.7] * 3, 600), options["previous"])
+    rivals = total_loss(
+        guess, options["criterion"], doses, n * rng.dirichlet([0.7] * 3, 600), options["previous"]
+    )
     assert rivals.min() >= best * (1 - 1e-6)
     assert plan.design.efficiency_bound > 0.9999
     assert plan.design.sensitivity(np.linspace(low, high, 500)).max() < 1.001
@@ -85,7 +101,9 @@ def test_the_plan_does_not_change_with_the_unit_of_dose(problem, factor):
     if model.is_log:
         scaled = sw.Guess(model, guess.alpha - guess.beta * float(model.to_x(factor)), guess.beta)
     else:
-        scaled = sw.Guess(model, guess.alpha, guess.beta * factor ** (1 if model.kind == "rate" else -1))
+        scaled = sw.Guess(
+            model, guess.alpha, guess.beta * factor ** (1 if model.kind == "rate" else -1)
+        )
     first = sw.plan(guess, **options)
     options["dose_range"] = tuple(factor * end for end in options["dose_range"])
     options["previous"] = previous and (factor * previous[0], previous[1])
@@ -105,7 +123,9 @@ def test_the_plan_does_not_change_with_the_unit_of_dose(problem, factor):
     ],
 )
 @pytest.mark.parametrize("dose_range", [(-10, 10), (-1e5, 1e7), (None, None), (-3, np.inf)])
-def test_published_d_optimal_designs_on_closed_and_open_ranges(name, points, outer_weight, dose_range):
+def test_published_d_optimal_designs_on_closed_and_open_ranges(
+    name, points, outer_weight, dose_range
+):
     design = sw.plan(sw.Guess(sw.Model(name), 0, 1), 100, dose_range).design
     assert design.doses == pytest.approx(points, abs=1e-4)
     assert design.weights[0] == pytest.approx(outer_weight, abs=1e-4)
@@ -114,8 +134,12 @@ def test_published_d_optimal_designs_on_closed_and_open_ranges(name, points, out
 
 def test_counts_and_rates_have_their_known_optima():
     poisson, enzyme = sw.Model("poisson"), sw.Guess(sw.Model("michaelis-menten"), 7, 2)
-    assert sw.plan(sw.Guess(poisson, 0, 1), 10, (None, 3)).design.doses == pytest.approx([1, 3], abs=1e-4)
-    assert sw.plan(sw.Guess(poisson, 0, -1), 10, (0, None)).design.doses == pytest.approx([0, 2], abs=1e-4)
+    assert sw.plan(sw.Guess(poisson, 0, 1), 10, (None, 3)).design.doses == pytest.approx(
+        [1, 3], abs=1e-4
+    )
+    assert sw.plan(sw.Guess(poisson, 0, -1), 10, (0, None)).design.doses == pytest.approx(
+        [0, 2], abs=1e-4
+    )
     assert sw.plan(enzyme, 10, (0, 10)).design.doses == pytest.approx([20 / 14, 10], abs=1e-4)
     for guess in (sw.Guess(poisson, 0, 1), enzyme):
         with pytest.raises(sw.StagewiseError, match="no optimal design without a highest dose"):
@@ -157,7 +181,10 @@ def test_the_class_is_named_and_ignores_earlier_data(name, beta, dose_range, wor
     guess = sw.Guess(sw.Model(name), float(name == "michaelis-menten"), beta)
     first = sw.plan(guess, 10, dose_range).design.support_class
     assert words in first
-    assert sw.plan(guess, 10, dose_range, "A", previous=([0.5, 1], [9, 30])).design.support_class == first
+    assert (
+        sw.plan(guess, 10, dose_range, "A", previous=([0.5, 1], [9, 30])).design.support_class
+        == first
+    )
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
@@ -166,7 +193,9 @@ def test_the_class_is_named_and_ignores_earlier_data(name, beta, dose_range, wor
 def test_the_certificate_never_flatters_a_design(name, criterion):
     rng, size = np.random.default_rng(5), 40
     frame = Frame(sw.Model(name), -3, 2, rng.normal(0, 0.3, size), rng.uniform(0.5, 1.5, size))
-    prior = Information.of(rng.random((2, size)) * (rng.random(size) < 0.5), rng.normal(0, 1, (2, size)))
+    prior = Information.of(
+        rng.random((2, size)) * (rng.random(size) < 0.5), rng.normal(0, 1, (2, size))
+    )
     problem = frame.problem(criterion_from(criterion), prior, 4)
     best = optimise(problem, loewner_step(problem))
     c = problem.inside(best.c + rng.normal(0, 0.2, best.c.shape) * rng.random(size))
@@ -192,7 +221,9 @@ def test_designs_with_a_background_match_a_free_search(name, criterion):
     guess, previous = sw.Guess(sw.Model(name, background=0.2), 0.3, 1), ([-1, 2], [3, 2])
     plan = sw.plan(guess, 30, (-4, 4), criterion, previous=previous)
     found = total_loss(guess, criterion, plan.design.doses, 30 * plan.design.weights, previous)
-    assert found <= free_search(lambda x, w: total_loss(guess, criterion, x, 30 * w, previous), -4, 4, 4) * (1 + 1e-6)
+    assert found <= free_search(
+        lambda x, w: total_loss(guess, criterion, x, 30 * w, previous), -4, 4, 4
+    ) * (1 + 1e-6)
     assert plan.design.efficiency_bound > 0.9999
     assert "background-known" in codes(plan)
 

@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
-from support import BINARY, BUDWORM, LOG_LOGIT, MODELS, cdf_sf_pdf, codes, information, needs_shared, reference, shared_data
+from support import (
+    BINARY,
+    BUDWORM,
+    LOG_LOGIT,
+    MODELS,
+    cdf_sf_pdf,
+    codes,
+    information,
+    needs_shared,
+    reference,
+    shared_data,
+)
 
 import stagewise as sw
 from stagewise.arrays import quietly
@@ -129,7 +140,9 @@ def test_the_batched_fit_equals_statsmodels(name):
     batch = quietly(maximum_likelihood)(model.curve, Observations(x[:, None] + 0 * y, n, y))
     for trial in range(8):
         found = batch.alpha[trial], batch.beta[trial]
-        assert found == pytest.approx(plain_statsmodels(name, x, n[:, 0], y[:, trial], truth), rel=1e-6)
+        assert found == pytest.approx(
+            plain_statsmodels(name, x, n[:, 0], y[:, trial], truth), rel=1e-6
+        )
         fit = sw.fit(model, sw.Data(x, 40, y[:, trial] / (40 if model.kind == "rate" else 1)))
         assert (fit.alpha, fit.beta) == pytest.approx(found, rel=1e-6)
 
@@ -159,7 +172,9 @@ def test_a_survivor_far_in_the_tail_is_not_clipped_away():
 
 @pytest.mark.parametrize("name", BINARY)
 def test_a_huge_offset_moves_the_estimate_and_nothing_else(name):
-    near, far = (sw.fit(sw.Model(name), sw.Data(np.arange(6) + at, 20, BUDWORM.response)) for at in (0, 1e8))
+    near, far = (
+        sw.fit(sw.Model(name), sw.Data(np.arange(6) + at, 20, BUDWORM.response)) for at in (0, 1e8)
+    )
     assert far.beta == pytest.approx(near.beta, rel=1e-7)
     assert far.ed(90).upper - 1e8 == pytest.approx(near.ed(90).upper, rel=1e-6)
 
@@ -181,7 +196,10 @@ def test_an_estimated_background_matches_a_direct_three_parameter_fit():
         return -stats.binom.logpmf(y, n, p([-free[0] * np.log10(ed50), *free])).sum()
 
     ed = fit.ed(50, "profile")
-    at = [optimize.minimize(depth, theta[1:], (d,), bounds=[(0, 20), (1e-4, 0.9)]).fun for d in (ed.value, ed.lower, ed.upper)]
+    at = [
+        optimize.minimize(depth, theta[1:], (d,), bounds=[(0, 20), (1e-4, 0.9)]).fun
+        for d in (ed.value, ed.lower, ed.upper)
+    ]
     assert 2 * (np.array(at[1:]) - at[0]) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
 
 
@@ -190,7 +208,9 @@ def test_with_a_background_stray_responses_do_not_count_as_overlap():
     fit = sw.fit(sw.Model(background=0.1), data)
     assert (fit.status, sw.fit(sw.Model(), data).status) == ("separated", "ok")
     assert all(2 <= dose <= 5 for dose in sw.plan(fit, 20).doses)
-    assert sw.fit(sw.Model(background=0.1), sw.Data([1, 2, 3], 20, [2, 1, 2])).status == "no-responses"
+    assert (
+        sw.fit(sw.Model(background=0.1), sw.Data([1, 2, 3], 20, [2, 1, 2])).status == "no-responses"
+    )
 
 
 def test_effective_doses_of_counts():
@@ -204,7 +224,9 @@ def test_effective_doses_of_counts():
 
     def deviance(ed90):
         offset = np.log(0.1) / ed90 * data.dose + np.log(data.n)
-        return sm.GLM(data.response, np.ones(4), sm.families.Poisson(), offset=offset).fit().deviance
+        return (
+            sm.GLM(data.response, np.ones(4), sm.families.Poisson(), offset=offset).fit().deviance
+        )
 
     profile = fit.ed(90, "profile")
     for limit in (profile.lower, profile.upper):
@@ -223,8 +245,13 @@ def test_effective_doses_of_rates():
     def squares(vmax, km):
         return np.sum((ENZYME.response - vmax * ENZYME.dose / (km + ENZYME.dose)) ** 2)
 
-    least = [optimize.minimize_scalar(lambda v, k=k: squares(v, k)).fun for k in (km.lower, km.upper)]
-    least += [optimize.minimize_scalar(lambda k, v=v: squares(v, k), (5, 20)).fun for v in (vmax.lower, vmax.upper)]
+    least = [
+        optimize.minimize_scalar(lambda v, k=k: squares(v, k)).fun for k in (km.lower, km.upper)
+    ]
+    least += [
+        optimize.minimize_scalar(lambda k, v=v: squares(v, k), (5, 20)).fun
+        for v in (vmax.lower, vmax.upper)
+    ]
     assert least == pytest.approx([fit.pearson * (1 + t**2 / 4)] * 4, rel=1e-6)
 
 
@@ -237,15 +264,22 @@ def test_heterogeneity_is_automatic_only_for_grouped_data_that_lack_fit():
 
 
 def test_forced_heterogeneity_never_narrows_an_interval():
-    assert sw.fit(LOG_LOGIT, BUDWORM, heterogeneity="on").ed(50).upper > sw.fit(LOG_LOGIT, BUDWORM).ed(50).upper
+    assert (
+        sw.fit(LOG_LOGIT, BUDWORM, heterogeneity="on").ed(50).upper
+        > sw.fit(LOG_LOGIT, BUDWORM).ed(50).upper
+    )
 
 
 def test_a_latest_stage_that_disagrees_is_flagged():
     assert "stage-disagrees" in codes(sw.fit(LOG_LOGIT, BUDWORM + sw.Data([42], [60], [25])))
     assert "stage-disagrees" not in codes(sw.fit(LOG_LOGIT, BUDWORM + sw.Data([42], [60], [52])))
     enzyme = sw.Model("michaelis-menten")
-    assert "stage-disagrees" in codes(sw.fit(enzyme, ENZYME + sw.Data([12, 12, 125, 125], response=[90, 95, 160, 170])))
-    assert "stage-disagrees" not in codes(sw.fit(enzyme, ENZYME + sw.Data([12, 125], response=[165, 335])))
+    assert "stage-disagrees" in codes(
+        sw.fit(enzyme, ENZYME + sw.Data([12, 12, 125, 125], response=[90, 95, 160, 170]))
+    )
+    assert "stage-disagrees" not in codes(
+        sw.fit(enzyme, ENZYME + sw.Data([12, 125], response=[165, 335]))
+    )
 
 
 def test_a_log_scale_is_suggested_for_a_dilution_series_only():

@@ -32,7 +32,9 @@ def test_psi_is_right_far_into_the_tails(name):
             p, q = EXACT[name](mpmath.mpf(c))
             density = mpmath.diff(lambda c, side=int(c > 0): EXACT[name](c)[side], c)
             expected = float(density**2 / (p * q))
-        assert sw.Model(name).curve.psi(np.array([c]))[0] == pytest.approx(expected, rel=1e-10, abs=0)
+        assert sw.Model(name).curve.psi(np.array([c]))[0] == pytest.approx(
+            expected, rel=1e-10, abs=0
+        )
 
 
 @pytest.mark.parametrize("name", BINARY)

@@ -25,7 +25,9 @@ def test_reference_stages_reach_the_enumerated_optimum(case):
     guess = sw.Guess(sw.Model(case["model"], case["scale"]), *case["theta"])
     previous = tuple(case["previous"].values()) if "previous" in case else None
     rules = {key: case.get(key) for key in ("levels", "block", "max_per_dose")}
-    plan = sw.plan(guess, case["n"], case["dose_range"], case["criterion"], previous=previous, **rules)
+    plan = sw.plan(
+        guess, case["n"], case["dose_range"], case["criterion"], previous=previous, **rules
+    )
     found = total_loss(guess, case["criterion"], plan.doses, plan.counts, previous)
     assert found == pytest.approx(case["best_loss"], rel=1e-6)
 
@@ -61,11 +63,15 @@ def test_doses_have_the_fewest_digits_that_cost_under_a_thousandth(slope, digits
     plan = sw.plan(guess, 20, (1, 1000))
 
     def efficiency(doses):
-        return total_loss(guess, "D", plan.design.doses, [10, 10]) / total_loss(guess, "D", doses, [10, 10])
+        return total_loss(guess, "D", plan.design.doses, [10, 10]) / total_loss(
+            guess, "D", doses, [10, 10]
+        )
 
     assert plan.doses.tolist() == [float(f"{dose:.{digits}g}") for dose in plan.doses]
     assert efficiency(plan.doses) > 0.999
-    assert digits == 2 or efficiency([float(f"{d:.{digits - 1}g}") for d in plan.design.doses]) < 0.999
+    assert (
+        digits == 2 or efficiency([float(f"{d:.{digits - 1}g}") for d in plan.design.doses]) < 0.999
+    )
 
 
 def test_rounding_keeps_to_an_awkward_range():
@@ -98,7 +104,12 @@ KNOWLEDGE = [
 
 
 @settings(max_examples=300)
-@given(st.sampled_from(KNOWLEDGE), st.sampled_from(["D", "ED50", "ED90"]), RULES, st.sampled_from([50, 60]))
+@given(
+    st.sampled_from(KNOWLEDGE),
+    st.sampled_from(["D", "ED50", "ED90"]),
+    RULES,
+    st.sampled_from([50, 60]),
+)
 def test_rules_combine_at_every_point_of_a_study(knowledge, criterion, rules, n):
     try:
         plan = sw.plan(knowledge, n, (1, 128), criterion, **rules)
@@ -115,7 +126,9 @@ def test_rules_combine_at_every_point_of_a_study(knowledge, criterion, rules, n)
         assert 1 <= dose <= 128
         assert 0 < count <= rules.get("max_per_dose", n)
         assert dose in rules.get("levels", [dose])
-        assert dose / rules.get("step", dose) == pytest.approx(round(dose / rules.get("step", dose)))
+        assert dose / rules.get("step", dose) == pytest.approx(
+            round(dose / rules.get("step", dose))
+        )
     assert 0 < plan.efficiency <= 1
 
 
@@ -136,13 +149,22 @@ def test_96_subjects_on_50_levels_lose_next_to_nothing():
 
 def test_required_doses_join_the_earlier_stages():
     plan = sw.plan(FIT, 60, (1, 128), require={32: 40})
-    rest = sw.plan(sw.Guess(LOG_LOGIT, FIT.alpha, FIT.beta), 20, (1, 128), previous=([*EARLIER[0], 32], [*EARLIER[1], 40]))
-    assert sorted([*zip(rest.doses, rest.counts, strict=True), (32, 40)]) == list(zip(plan.doses, plan.counts, strict=True))
+    rest = sw.plan(
+        sw.Guess(LOG_LOGIT, FIT.alpha, FIT.beta),
+        20,
+        (1, 128),
+        previous=([*EARLIER[0], 32], [*EARLIER[1], 40]),
+    )
+    assert sorted([*zip(rest.doses, rest.counts, strict=True), (32, 40)]) == list(
+        zip(plan.doses, plan.counts, strict=True)
+    )
 
 
 def test_exposure_weighs_a_stage_against_the_earlier_ones():
     guess, previous = sw.Guess(sw.Model("poisson"), 0, 1), ([3], [50])
-    assert sw.plan(guess, 10, (0, 3), previous=previous, exposure=100).design.weights == pytest.approx(
+    assert sw.plan(
+        guess, 10, (0, 3), previous=previous, exposure=100
+    ).design.weights == pytest.approx(
         sw.plan(guess, 1000, (0, 3), previous=previous).design.weights
     )
 

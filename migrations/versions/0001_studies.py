@@ -16,15 +16,25 @@ def key() -> sa.Column:
 
 
 def study(*, index: bool = False) -> sa.Column:
-    return sa.Column("study_id", sa.Integer, sa.ForeignKey("studies.id"), nullable=False, index=index)
+    return sa.Column(
+        "study_id", sa.Integer, sa.ForeignKey("studies.id"), nullable=False, index=index
+    )
 
 
 def upgrade() -> None:
     op.create_table(
-        "studies", key(), *required(sa.Text, "name"), *required(sa.Integer, "revision"), sa.UniqueConstraint("name")
+        "studies",
+        key(),
+        *required(sa.Text, "name"),
+        *required(sa.Integer, "revision"),
+        sa.UniqueConstraint("name"),
     )
     op.create_table(
-        "settings", key(), study(index=True), *required(sa.Text, "reason", "at", "who"), *required(sa.JSON, "body")
+        "settings",
+        key(),
+        study(index=True),
+        *required(sa.Text, "reason", "at", "who"),
+        *required(sa.JSON, "body"),
     )
     op.create_table(
         "stages",

@@ -29,7 +29,10 @@ def upgrade() -> None:
         sa.Column("id", sa.Integer, primary_key=True),
         sa.Column("schedule_id", sa.Integer, sa.ForeignKey("schedules.id"), nullable=False),
         sa.Column("attempt", sa.Integer, nullable=False),
-        *(sa.Column(name, sa.Text, nullable=False) for name in ("due", "worker", "started", "last_seen", "message")),
+        *(
+            sa.Column(name, sa.Text, nullable=False)
+            for name in ("due", "worker", "started", "last_seen", "message")
+        ),
         sa.Column("outcome", sa.Text, nullable=False, index=True),
         sa.UniqueConstraint("schedule_id", "due", "attempt"),
     )

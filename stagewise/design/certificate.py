@@ -25,7 +25,9 @@ def most_sensitive(problem: Problem, form: Quadratic) -> tuple[Array, Array]:
     """Where on the range the sensitivity is highest, and its value there."""
     # The built-in curves have at most three hills; a formula may have narrow ones anywhere.
     nodes = 601 if problem.curve.geometry == "formula" else 61
-    grid = problem.grid(nodes * (4 if np.any(problem.upper - problem.lower > 300 * problem.unit) else 1))
+    grid = problem.grid(
+        nodes * (4 if np.any(problem.upper - problem.lower > 300 * problem.unit) else 1)
+    )
     if cusps := [problem.inside(cusp) for cusp in problem.curve.cusps]:
         grid = np.sort(np.vstack([grid, *cusps]), axis=0)
     values = sensitivity(problem, form, grid)

@@ -89,7 +89,9 @@ def _centres(curve: Curve, turn: float, half: Array) -> Array:
         a, b = centre - half, centre + half
         psi_a, psi_b = curve.psi(a), curve.psi(b)
         # The trapezoid rule overshoots the integral of (1/Ψ)′ once the pair is too far right.
-        overshoot = psi_b * (1 - half * curve.psi_slope(a)) - psi_a * (1 + half * curve.psi_slope(b))
+        overshoot = psi_b * (1 - half * curve.psi_slope(a)) - psi_a * (
+            1 + half * curve.psi_slope(b)
+        )
         too_far = (overshoot > 0) | (psi_b == 0)
         low, high = np.where(too_far, low, centre), np.where(too_far, centre, high)
     return np.asarray((low + high) / 2)

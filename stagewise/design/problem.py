@@ -30,7 +30,9 @@ class Problem(Batch):
     loss: Loss
 
     @classmethod
-    def of(cls, curve: Curve, lower: Array, upper: Array, prior: Information, loss: Loss) -> "Problem":
+    def of(
+        cls, curve: Curve, lower: Array, upper: Array, prior: Information, loss: Loss
+    ) -> "Problem":
         """`prior` is the information of the earlier stages for each subject of the new one."""
         anchor = curve.peak(lower, upper)
         scale = 1 / np.maximum(curve.psi(anchor), 1e-290)
@@ -71,7 +73,9 @@ class Problem(Batch):
 
     def grid(self, nodes: int) -> Array:
         """Positions across the range, closest together near the anchor."""
-        left, right = (np.arcsinh((end - self.anchor) / self.unit) for end in (self.lower, self.upper))
+        left, right = (
+            np.arcsinh((end - self.anchor) / self.unit) for end in (self.lower, self.upper)
+        )
         grid = self.anchor + self.unit * np.sinh(left + (right - left) * fractions(nodes))
         grid[0], grid[-1] = self.lower, self.upper
         return self.inside(grid)
@@ -89,7 +93,9 @@ class Support(Batch):
     weights: Array
     loss: Array
 
-    def improve(self, other: "Support", which: Array | slice = slice(None), by: float = 1e-9) -> None:
+    def improve(
+        self, other: "Support", which: Array | slice = slice(None), by: float = 1e-9
+    ) -> None:
         """Take over the designs in `other`, which answers the problems `which`, that are better."""
         better = np.flatnonzero(other.loss < self.loss[which] * (1 - by))
         columns, rows = np.arange(self.loss.size)[which][better], len(other.c)

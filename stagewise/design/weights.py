@@ -71,7 +71,9 @@ def _inner_weights(problem: Problem, c: Array) -> Array:
     def lagrange(part: Information) -> Array:
         return np.asarray(part.mass * (part.mean - left) * (part.mean - right) + part.scatter)
 
-    weights = np.maximum((lagrange(total) - lagrange(prior)) / ((c - left) * (c - right) * masses), 0)
+    weights = np.maximum(
+        (lagrange(total) - lagrange(prior)) / ((c - left) * (c - right) * masses), 0
+    )
     return np.asarray(weights / weights.sum(axis=0))
 
 

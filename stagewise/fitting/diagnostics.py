@@ -40,7 +40,9 @@ def explain(status: Status, model: Model, data: Data) -> Iterator[Notice]:
     """Why there is no estimate, and what is known all the same."""
     used = data.take(model.is_informative(data.dose) & (data.n > 0))
     if status == Status.NO_DATA:
-        yield Notice(status.label, "There are no results yet" + " above dose 0" * bool(len(data)) + ".")
+        yield Notice(
+            status.label, "There are no results yet" + " above dose 0" * bool(len(data)) + "."
+        )
         return
     low, high = exact(used.dose.min()), exact(used.dose.max())
     rising, binary = model.sign > 0, model.kind == "binary"

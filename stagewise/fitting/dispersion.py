@@ -40,13 +40,17 @@ class Scatter(Batch):
     @property
     def lacks_fit(self) -> Array:
         df, which = np.unique(self.df, return_inverse=True)
-        return np.asarray(self.grouped & (self.df > 0) & (self.pearson > special.chdtri(df, 0.05)[which]))
+        return np.asarray(
+            self.grouped & (self.df > 0) & (self.pearson > special.chdtri(df, 0.05)[which])
+        )
 
     def dispersion(self, curve: Curve, heterogeneity: str) -> tuple[Values, Values]:
         """The factor on the covariance, and its degrees of freedom."""
         factor = np.where(self.df > 0, self.pearson / self.df, np.nan)
         if curve.kind == "rate":
             return factor, self.df
-        widen = self.lacks_fit if heterogeneity == "auto" else (self.df > 0) & (heterogeneity == "on")
+        widen = (
+            self.lacks_fit if heterogeneity == "auto" else (self.df > 0) & (heterogeneity == "on")
+        )
         # Less scatter than chance allows is luck, and must not narrow an interval.
         return np.where(widen, np.maximum(factor, 1), 1.0), np.where(widen, self.df, np.inf)

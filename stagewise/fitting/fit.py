@@ -10,7 +10,17 @@ from scipy import special
 
 from stagewise.arrays import Array, frozen, quietly
 from stagewise.data import Data
-from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json, with_unit
+from stagewise.display import (
+    Displayed,
+    Section,
+    Table,
+    exact,
+    number,
+    percent,
+    plural,
+    strict_json,
+    with_unit,
+)
 from stagewise.errors import Notice, StagewiseError, one_of
 from stagewise.fitting import diagnostics
 from stagewise.fitting.background import Background
@@ -63,7 +73,9 @@ class Estimate(Displayed):
         return [Section(self.name, [Table(self.header(), [self.row()]), *map(str, self.warnings)])]
 
     def to_dict(self) -> dict[str, Any]:
-        limits = {name: getattr(self, name) for name in ("value", "lower", "upper", "method", "level")}
+        limits = {
+            name: getattr(self, name) for name in ("value", "lower", "upper", "method", "level")
+        }
         return {**strict_json(limits), "warnings": [vars(notice) for notice in self.warnings]}
 
 
@@ -113,7 +125,9 @@ class Fit(Displayed):
         return self.estimate(Target.ed(percent), method, level)
 
     @quietly
-    def estimate(self, target: str | Target, method: str = "fieller", level: float = 0.95) -> Estimate:
+    def estimate(
+        self, target: str | Target, method: str = "fieller", level: float = 0.95
+    ) -> Estimate:
         """Any single target, such as "LD90", "slope" or "Km"."""
         named = target if isinstance(target, Target) else Target.parse(str(target))
         if named is None:
@@ -143,23 +157,29 @@ class Fit(Displayed):
     def _estimate_notices(self, estimate: Estimate) -> Iterator[Notice]:
         tested = self.data.dose[self.model.is_informative(self.data.dose) & (self.data.n > 0)]
         if math.isnan(estimate.value):
-            yield Notice("no-dose-effect", f"The fitted curve is level, so it has no {estimate.name}.")
+            yield Notice(
+                "no-dose-effect", f"The fitted curve is level, so it has no {estimate.name}."
+            )
             return
         if not tested.min() <= estimate.value <= tested.max():
             above = estimate.value > tested.max()
-            side, end = ("above the highest", tested.max()) if above else ("below the lowest", tested.min())
+            side, end = (
+                ("above the highest", tested.max()) if above else ("below the lowest", tested.min())
+            )
             yield Notice(
                 "extrapolated",
                 f"{estimate.name} is {side} dose tested ({exact(end)}), so it is extrapolated.",
             )
         if math.isinf(estimate.upper) or math.isinf(estimate.lower):
             hint = " The profile interval may still be bounded." * (estimate.method == "fieller")
-            yield Notice(
-                "unbounded-interval", f"The data do not bound {estimate.name} yet.{hint}"
-            )
+            yield Notice("unbounded-interval", f"The data do not bound {estimate.name} yet.{hint}")
 
     def sections(
-        self, wanted: Sequence[Target] = (), unit: str = "", method: str = "fieller", level: float = 0.95
+        self,
+        wanted: Sequence[Target] = (),
+        unit: str = "",
+        method: str = "fieller",
+        level: float = 0.95,
     ) -> list[Section]:
         blocks: list[str | Table] = [self._summary()]
         notices = list(self.warnings)
@@ -171,7 +191,12 @@ class Fit(Displayed):
             units = [unit * self.model.is_dose(target) for target in targets]
             rows = [each.row(its_unit) for each, its_unit in zip(estimates, units, strict=True)]
             blocks += [Table(estimates[0].header(), rows), self._curve_line()]
-            notices += [n for each in estimates for n in each.warnings if each.trusted or n.code == "extrapolated"]
+            notices += [
+                n
+                for each in estimates
+                for n in each.warnings
+                if each.trusted or n.code == "extrapolated"
+            ]
         if len(controls := self.controls):
             blocks.append(self._controls_line(controls))
         cautions = [f"! {notice}" for notice in notices if notice.code != self.status]
@@ -199,7 +224,9 @@ class Fit(Displayed):
         return f"{line}."
 
     def _controls_line(self, controls: Data) -> str:
-        use = "used for the background" if self.model.background == "estimate" else "not in the curve"
+        use = (
+            "used for the background" if self.model.background == "estimate" else "not in the curve"
+        )
         if self.model.kind == "binary":
             tally = f"{controls.response.sum():g} of {controls.subjects:g} responded"
         else:
@@ -211,16 +238,23 @@ class Fit(Displayed):
         self, wanted: Sequence[Target] = (), method: str = "fieller", level: float = 0.95
     ) -> dict[str, Any]:
         method, level = one_of(method, METHODS, "interval method"), checked_level(level)
-        percents = [50.0] * self.model.has_effective_doses + [t.percent for t in wanted if t.percent]
+        percents = [50.0] * self.model.has_effective_doses + [
+            t.percent for t in wanted if t.percent
+        ]
         unknown = Estimate("", math.nan, math.nan, math.nan, method, level)
         estimates = {
-            f"{p:.10g}": self.ed(p, method, level) if self.inference else unknown for p in sorted(percents)
+            f"{p:.10g}": self.ed(p, method, level) if self.inference else unknown
+            for p in sorted(percents)
         }
-        notices = dict.fromkeys([*self.warnings, *(n for e in estimates.values() for n in e.warnings)])
+        notices = dict.fromkeys(
+            [*self.warnings, *(n for e in estimates.values() for n in e.warnings)]
+        )
         names = "status", "alpha", "beta", "cov", "pearson", "df", "p_value", "heterogeneity"
         controls = self.controls
         return {
-            **strict_json({name: getattr(self, name) for name in (*names, "background", "bracket")}),
+            **strict_json(
+                {name: getattr(self, name) for name in (*names, "background", "bracket")}
+            ),
             "ed": {key: estimate.to_dict() for key, estimate in estimates.items()},
             "subjects": self.data.subjects,
             "controls": {"n": controls.subjects, "response": float(controls.response.sum())},
@@ -249,7 +283,14 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
     status, notices = Status(found.status[0]), tuple(diagnostics.control_notices(model, controls))
     if status != Status.OK:
         gap = diagnostics.bracket(known, data) if status == Status.SEPARATED else None
-        return Fit(model, data, status.label, (*diagnostics.explain(status, known, data), *notices), rate, gap)
+        return Fit(
+            model,
+            data,
+            status.label,
+            (*diagnostics.explain(status, known, data), *notices),
+            rate,
+            gap,
+        )
 
     alpha, beta = found.alpha, found.beta
     information = pooled.information(known.curve, alpha, beta)
@@ -257,7 +298,9 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
     if background and rate:
         information = background.information(pooled, alpha + beta * pooled.x, rate)
         # The controls are one more group, and the background one more parameter.
-        scatter.pearson += (background.y - background.n * rate) ** 2 / (background.n * rate * (1 - rate) or 1)
+        scatter.pearson += (background.y - background.n * rate) ** 2 / (
+            background.n * rate * (1 - rate) or 1
+        )
         scatter.df -= not background.n
     dispersion, df = scatter.dispersion(known.curve, heterogeneity)
     inference = Inference(known, pooled, alpha, beta, information, dispersion, df, background)

@@ -57,7 +57,12 @@ def _rates(curve: Curve, data: Observations, scored: Estimates) -> tuple[Array, 
 
 
 def _irls(
-    y: Array, x: Array, family: Any, start: Array | None, scale: float | None = None, **weights: Array
+    y: Array,
+    x: Array,
+    family: Any,
+    start: Array | None,
+    scale: float | None = None,
+    **weights: Array,
 ) -> tuple[Array, Array]:
     from statsmodels.genmod.generalized_linear_model import GLM
 

@@ -99,7 +99,9 @@ class Inference(Batch):
         """The best log-likelihood among curves whose target is `shift` from its estimate."""
         if self.model.kind == "rate":
             return lambda shift: self._best_rates(target, 1 + shift / value)
-        first, second = (self.model.curve.reframe(self.alpha, self.beta, g) for g in (gradient, relative))
+        first, second = (
+            self.model.curve.reframe(self.alpha, self.beta, g) for g in (gradient, relative)
+        )
         info = self.information
 
         def height(shift: Array) -> Array:

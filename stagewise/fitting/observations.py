@@ -33,7 +33,10 @@ class Observations(Batch):
         n, response = data.n[used], data.response[used]
         x, group = np.unique(model.to_x(data.dose[used]), return_inverse=True)
         is_rate = model.kind == "rate"
-        subjects, y = np.bincount(group, n), np.bincount(group, response * n if is_rate else response)
+        subjects, y = (
+            np.bincount(group, n),
+            np.bincount(group, response * n if is_rate else response),
+        )
         within = n @ np.square(response - (y / subjects)[group]) if is_rate else 0.0
         return cls(x[:, None], subjects[:, None], y[:, None], float(within), float(n.size))
 
@@ -43,7 +46,11 @@ class Observations(Batch):
         used = model.is_informative(doses)
         if used.all():
             return cls(model.to_x(doses), n, y)
-        return cls(model.to_x(np.where(used, doses, doses.max(axis=0) + ~used.any(axis=0))), n * used, y * used)
+        return cls(
+            model.to_x(np.where(used, doses, doses.max(axis=0) + ~used.any(axis=0))),
+            n * used,
+            y * used,
+        )
 
     @property
     def size(self) -> int:
@@ -56,7 +63,9 @@ class Observations(Batch):
 
     def extent(self, rows: Array) -> tuple[Array, Array]:
         """The lowest and highest x among some rows; +inf and −inf where there are none."""
-        return np.where(rows, self.x, np.inf).min(axis=0), np.where(rows, self.x, -np.inf).max(axis=0)
+        return np.where(rows, self.x, np.inf).min(axis=0), np.where(rows, self.x, -np.inf).max(
+            axis=0
+        )
 
     def standardised(self) -> tuple["Observations", Array, Array]:
         """The same data with x centred and scaled, then the centre and the scale."""

@@ -39,7 +39,9 @@ def maximum_likelihood(curve: Curve, data: Observations) -> Estimates:
     outcome = np.where(np.isfinite(alpha + beta), Status.OK, Status.UNBOUNDED)
     if isinstance(curve, WithBackground):
         limit, if_limit = step_limit(part, curve.rate)
-        outcome = np.where(part.log_likelihood(curve, alpha, beta) > limit + 1e-7, outcome, if_limit)
+        outcome = np.where(
+            part.log_likelihood(curve, alpha, beta) > limit + 1e-7, outcome, if_limit
+        )
     status[exists], found = outcome, outcome == Status.OK
     result.alpha[exists[found]], result.beta[exists[found]] = alpha[found], beta[found]
     return result
@@ -79,7 +81,9 @@ def _steep_start(curve: Curve, data: Observations) -> tuple[Array, Array]:
     slopes = curve.width / (highest - lowest) * np.array([2.0, 8.0, -2.0, -8.0])[:, None]
     b = np.repeat(slopes, len(middles), axis=0)
     a = curve.mode - b * np.tile(middles, (len(slopes), 1))
-    best = first_best(-np.array([data.log_likelihood(curve, *pair) for pair in zip(a, b, strict=True)]))
+    best = first_best(
+        -np.array([data.log_likelihood(curve, *pair) for pair in zip(a, b, strict=True)])
+    )
     return pick(a, best), pick(b, best)
 
 
@@ -88,9 +92,14 @@ def _solve(x: Array, score: Array, weight: Array) -> tuple[Array, Array, Array]:
     mass, pull = weight.sum(axis=0), score.sum(axis=0)
     mean = np.einsum("ij,ij->j", weight, x) / mass
     offset = x - mean
-    scatter, twist = np.einsum("ij,ij,ij->j", weight, offset, offset), np.einsum("ij,ij->j", score, offset)
+    scatter, twist = (
+        np.einsum("ij,ij,ij->j", weight, offset, offset),
+        np.einsum("ij,ij->j", score, offset),
+    )
     level, slope = pull / mass, twist / scatter
-    decrement = np.where((mass > 0) & (scatter > 1e-14 * mass), level * pull + slope * twist, np.nan)
+    decrement = np.where(
+        (mass > 0) & (scatter > 1e-14 * mass), level * pull + slope * twist, np.nan
+    )
     return level - slope * mean, slope, decrement
 
 
@@ -109,7 +118,12 @@ def _penalised_terms(curve: Curve, data: Observations, c: Array) -> tuple[Array,
 
 
 def climb(
-    curve: Curve, data: Observations, a: Array, b: Array, terms: Terms = _plain_terms, close: float = 1e-9
+    curve: Curve,
+    data: Observations,
+    a: Array,
+    b: Array,
+    terms: Terms = _plain_terms,
+    close: float = 1e-9,
 ) -> tuple[Array, Array, Array]:
     """Climb from c = a + bx to the nearest top. Returns a, b and the height."""
     top = np.empty((3, data.size))
@@ -125,8 +139,14 @@ def climb(
             weight = data.n[:, off] * (curve.psi(c[:, off]) + 1e-12)
             next_a[off], next_b[off], decrement[off] = _solve(data.x[:, off], score[:, off], weight)
         rose = value >= height - 1e-12 * np.abs(height)
-        damping = np.fmin(1, (4 + np.abs(new_a) + np.abs(new_b)) / (np.abs(next_a) + np.abs(next_b)))
-        a, b, height = np.where(rose, new_a, a), np.where(rose, new_b, b), np.where(rose, value, height)
+        damping = np.fmin(
+            1, (4 + np.abs(new_a) + np.abs(new_b)) / (np.abs(next_a) + np.abs(next_b))
+        )
+        a, b, height = (
+            np.where(rose, new_a, a),
+            np.where(rose, new_b, b),
+            np.where(rose, value, height),
+        )
         step_a = np.where(rose, damping * next_a, step_a / 3)
         step_b = np.where(rose, damping * next_b, step_b / 3)
         arrived = rose & (decrement < close) & (np.abs(step_b) < 1e-3 * (1 + np.abs(b)))

@@ -62,10 +62,16 @@ class PsiCurve(Curve):
         exact = [_program(self.formula).precisely(position, 60) for position in c]
         rough = self.psi(c)
         for position, values, value in zip(c, exact, rough, strict=True):
-            if (values[0] < 0 if values else value != 0 or abs(position) < 30) or not np.isfinite(value):
-                raise StagewiseError(f"Ψ is negative or not finite at c = {position:g}. Keep the range of c = α + βx to where it is positive.")
+            if (values[0] < 0 if values else value != 0 or abs(position) < 30) or not np.isfinite(
+                value
+            ):
+                raise StagewiseError(
+                    f"Ψ is negative or not finite at c = {position:g}. Keep the range of c = α + βx to where it is positive."
+                )
             if values and abs(values[0] - value) > 1e-7 * rough.max():
-                raise StagewiseError(f"Ψ loses its digits in floating point at c = {position:g}. Narrow the range, or rearrange the formula.")
+                raise StagewiseError(
+                    f"Ψ loses its digits in floating point at c = {position:g}. Narrow the range, or rearrange the formula."
+                )
 
 
 class _Tabulated(NamedTuple):
@@ -117,7 +123,9 @@ class ProbabilityCurve(BinaryCurve):
     def bend(self, c: Array) -> Values:
         log_odds, slope = self._log_odds(c)
         held = clip(c, *self.window)
-        return _tabulate(self.formula).curves(held, 1)[..., 1] * (held == c) - slope * np.tanh(log_odds / 2)
+        return _tabulate(self.formula).curves(held, 1)[..., 1] * (held == c) - slope * np.tanh(
+            log_odds / 2
+        )
 
     def quantile(self, share: Values) -> Values:
         table, wanted = _tabulate(self.formula), logit(share)
@@ -134,13 +142,19 @@ def _tabulate(text: str) -> _Tabulated:
     program = Program(expression, derivative(expression))
 
     def at(c: float) -> list[float] | None:
-        if not (values := program.precisely(c, 100)) or min(values[0], 1 - values[0]) < _FAINTEST or values[1] <= 0:
+        if (
+            not (values := program.precisely(c, 100))
+            or min(values[0], 1 - values[0]) < _FAINTEST
+            or values[1] <= 0
+        ):
             return None
         p, log = values[0], values[0].context.ln
         return [float(log(p / (1 - p))), float(log(values[1] / (p * (1 - p))))]
 
     def refusal(fault: str) -> StagewiseError:
-        return StagewiseError(f'P(c) = {text} {fault}. It must rise smoothly from 0 to 1 as c rises, as 1/(1 + exp(-c)) does; for a floor above 0, set a background.')
+        return StagewiseError(
+            f"P(c) = {text} {fault}. It must rise smoothly from 0 to 1 as c rises, as 1/(1 + exp(-c)) does; for a floor above 0, set a background."
+        )
 
     coarse = np.sinh(np.linspace(-1, 1, 300) * np.arcsinh(_FARTHEST))
     usable = {float(c): row[0] for c in coarse if (row := at(c))}
@@ -153,13 +167,20 @@ def _tabulate(text: str) -> _Tabulated:
         c = np.sinh(np.linspace(*reach, max(800, int(80 * (reach[1] - reach[0])))))
         c[0], c[-1] = lower, upper
         # A corner's own value is taken from just inside each piece.
-        rows = [at(position) for position in np.clip(c, lower + 1e-13 * (1 + abs(lower)), upper - 1e-13 * (1 + abs(upper)))]
+        rows = [
+            at(position)
+            for position in np.clip(
+                c, lower + 1e-13 * (1 + abs(lower)), upper - 1e-13 * (1 + abs(upper))
+            )
+        ]
         if None in rows:
             raise refusal(f"is not a rising probability near c = {c[rows.index(None)]:.3g}")
         pieces.append(CubicSpline(c, np.array(rows)))
         grids.append(c[1:] if grids else c)
     c = np.concatenate(grids)
     curves = PPoly(np.concatenate([piece.c for piece in pieces], axis=1), c)
-    if any(abs(left(left.x[-1])[0] - right(right.x[0])[0]) > 1e-6 for left, right in pairwise(pieces)):
+    if any(
+        abs(left(left.x[-1])[0] - right(right.x[0])[0]) > 1e-6 for left, right in pairwise(pieces)
+    ):
         raise refusal("has a jump")
     return _Tabulated(c, curves(c)[:, 0], curves, tuple(cusps))

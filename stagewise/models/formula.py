@@ -26,7 +26,9 @@ C = sympy.Symbol("c", real=True)
 
 def _function(name: str, derivative: Callable[[Any], Any]) -> Any:
     """A function that sympy differentiates, but never rewrites into complex parts."""
-    return type(name, (sympy.Function,), {"fdiff": lambda self, argindex=1: derivative(self.args[0])})
+    return type(
+        name, (sympy.Function,), {"fdiff": lambda self, argindex=1: derivative(self.args[0])}
+    )
 
 
 def _constant(value: float) -> Any:
@@ -63,7 +65,18 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "phi": _bell,
 }
 _NAMES = {"c": C, "pi": sympy.pi.evalf(_DIGITS), "e": sympy.E, "E": sympy.E}
-_NUMPY = {"exp": np.exp, "log": np.log, "abs": np.abs, "sign": np.sign, "expm1": np.expm1, "tanh": np.tanh, "atan": np.arctan, "Phi": special.ndtr, "Pow": np.power, "number": float}
+_NUMPY = {
+    "exp": np.exp,
+    "log": np.log,
+    "abs": np.abs,
+    "sign": np.sign,
+    "expm1": np.expm1,
+    "tanh": np.tanh,
+    "atan": np.arctan,
+    "Phi": special.ndtr,
+    "Pow": np.power,
+    "number": float,
+}
 
 
 def _subtract(left: Any, right: Any) -> Any:
@@ -97,13 +110,21 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 def parse(text: str) -> Any:
     """The sympy expression that `text` spells."""
     if not isinstance(text, str) or len(text) > MOST_CHARACTERS:
-        raise StagewiseError(f"A formula is text of at most {MOST_CHARACTERS} characters. Shorten it.")
+        raise StagewiseError(
+            f"A formula is text of at most {MOST_CHARACTERS} characters. Shorten it."
+        )
     try:
-        tree = ast.parse(" ".join(text.split()).replace("^", "**").replace("−", "-"), mode="eval").body
+        tree = ast.parse(
+            " ".join(text.split()).replace("^", "**").replace("−", "-"), mode="eval"
+        ).body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise StagewiseError(f'The formula "{text}" cannot be read. Check its brackets, and write products with *, as in exp(2*c).') from None
+        raise StagewiseError(
+            f'The formula "{text}" cannot be read. Check its brackets, and write products with *, as in exp(2*c).'
+        ) from None
     if sum(isinstance(node, ast.expr) for node in ast.walk(tree)) > MOST_PARTS:
-        raise StagewiseError(f"A formula can have at most {MOST_PARTS} numbers, names and operations. Simplify it.")
+        raise StagewiseError(
+            f"A formula can have at most {MOST_PARTS} numbers, names and operations. Simplify it."
+        )
     return _build(tree, 1)
 
 
@@ -111,7 +132,9 @@ def _build(node: ast.expr, depth: int) -> Any:
     if depth > MOST_DEPTH:
         raise StagewiseError(f"A formula can be nested at most {MOST_DEPTH} deep. Simplify it.")
     match node:
-        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool) and abs(value) < 1e100:
+        case ast.Constant(value=int() | float() as value) if (
+            not isinstance(value, bool) and abs(value) < 1e100
+        ):
             return _constant(value)
         case ast.Name(id=name) if name in _NAMES:
             return _NAMES[name]
@@ -129,7 +152,9 @@ def _build(node: ast.expr, depth: int) -> Any:
     result = function(*(_build(part, depth + 1) for part in parts))
     constants = result.atoms(sympy.Number, type(sympy.I), type(sympy.zoo))
     if not all(each.is_real and abs(each) < 1e100 for each in constants):
-        raise StagewiseError(f'"{ast.unparse(node)[:40]}" is not a finite real number. Check the formula.')
+        raise StagewiseError(
+            f'"{ast.unparse(node)[:40]}" is not a finite real number. Check the formula.'
+        )
     return result
 
 
@@ -140,7 +165,9 @@ def derivative(expression: Any) -> Any:
     def of(part: Any) -> Any:
         if part not in done:
             if len(done) > _MOST_DERIVED_PARTS:
-                raise StagewiseError("This formula's derivatives are too large to work with. Simplify it.")
+                raise StagewiseError(
+                    "This formula's derivatives are too large to work with. Simplify it."
+                )
             done[part] = _chain_rule(part, [of(argument) for argument in part.args])
         return done[part]
 
@@ -153,7 +180,13 @@ def _chain_rule(part: Any, inner: list[Any]) -> Any:
     if part.is_Add:
         return sympy.Add(*inner)
     if part.is_Mul:
-        return sympy.Add(*(sympy.Mul(*part.args[:i], slope, *part.args[i + 1 :]) for i, slope in enumerate(inner) if slope != 0))
+        return sympy.Add(
+            *(
+                sympy.Mul(*part.args[:i], slope, *part.args[i + 1 :])
+                for i, slope in enumerate(inner)
+                if slope != 0
+            )
+        )
     if part.is_Pow:
         base, exponent = part.args
         through_base = exponent * base ** (exponent - 1) * inner[0]
@@ -178,20 +211,28 @@ class Program:
     def _add(self, part: Any) -> int:
         if part not in self._places:
             inputs = [self._add(argument) for argument in part.args]
-            self._steps.append((type(part).__name__, inputs) if inputs else ("c" if part == C else "number", part))
+            self._steps.append(
+                (type(part).__name__, inputs) if inputs else ("c" if part == C else "number", part)
+            )
             self._places[part] = len(self._steps) - 1
         return self._places[part]
 
     def _run(self, c: Any, functions: Mapping[str, Any], digits: int) -> list[Any]:
         if digits not in self._numbers:
             constants = ((i, step[1]) for i, step in enumerate(self._steps) if step[0] == "number")
-            self._numbers[digits] = {i: functions["number"](part.evalf(_DIGITS)) for i, part in constants}
+            self._numbers[digits] = {
+                i: functions["number"](part.evalf(_DIGITS)) for i, part in constants
+            }
         numbers, values = self._numbers[digits], []
         for index, (name, inputs) in enumerate(self._steps):
             if name in ("c", "number"):
                 values.append(numbers.get(index, c))
             elif name in ("Add", "Mul"):
-                values.append(reduce(operator.add if name == "Add" else operator.mul, [values[i] for i in inputs]))
+                values.append(
+                    reduce(
+                        operator.add if name == "Add" else operator.mul, [values[i] for i in inputs]
+                    )
+                )
             else:
                 values.append(functions[name](*(values[i] for i in inputs)))
         return [values[place] for place in self._results]
@@ -206,7 +247,11 @@ class Program:
             values = self._run(context.mpf(c), functions, digits)
         except (ArithmeticError, ValueError, TypeError):
             return None
-        return values if all(isinstance(v, context.mpf) and context.isfinite(v) for v in values) else None
+        return (
+            values
+            if all(isinstance(v, context.mpf) and context.isfinite(v) for v in values)
+            else None
+        )
 
 
 @lru_cache
@@ -228,7 +273,15 @@ def _precise(digits: int) -> tuple[Any, dict[str, Any]]:
         return base**exponent
 
     functions = {name: bounded(getattr(context, name)) for name in ("exp", "expm1", "tanh")}
-    functions |= {"log": context.ln, "abs": abs, "sign": context.sign, "atan": context.atan, "Phi": bounded(context.ncdf), "Pow": power, "number": context.mpf}
+    functions |= {
+        "log": context.ln,
+        "abs": abs,
+        "sign": context.sign,
+        "atan": context.atan,
+        "Phi": bounded(context.ncdf),
+        "Pow": power,
+        "number": context.mpf,
+    }
     return context, functions
 
 
@@ -243,11 +296,22 @@ def corner_positions(expression: Any, lower: float, upper: float) -> list[float]
             signs = np.sign(program.floats(c)[0])
             found |= set(c[signs == 0].tolist())
             for at in np.flatnonzero(signs[1:] * signs[:-1] < 0):
-                found.add(float(brentq(lambda x, p=program: float(p.floats(np.array(x))[0]), c[at], c[at + 1], xtol=1e-15)))
+                found.add(
+                    float(
+                        brentq(
+                            lambda x, p=program: float(p.floats(np.array(x))[0]),
+                            c[at],
+                            c[at + 1],
+                            xtol=1e-15,
+                        )
+                    )
+                )
     return sorted(position for position in found if lower < position < upper)
 
 
 def nodes(lower: float, upper: float, count: int) -> Any:
     """Positions across a range, both evenly spread and crowded towards 0."""
     crowded = np.sinh(np.linspace(np.arcsinh(lower), np.arcsinh(upper), count))[1:-1]
-    return np.unique(np.r_[np.linspace(lower, upper, count // 4), crowded, np.clip(0, lower, upper)])
+    return np.unique(
+        np.r_[np.linspace(lower, upper, count // 4), crowded, np.clip(0, lower, upper)]
+    )

@@ -173,7 +173,11 @@ def _curve(
     if name == CUSTOM:
         from stagewise.models import custom  # sympy is slow to import
 
-        curve = custom.PsiCurve(str(psi)) if probability is None else custom.ProbabilityCurve(probability)
+        curve = (
+            custom.PsiCurve(str(psi))
+            if probability is None
+            else custom.ProbabilityCurve(probability)
+        )
     else:
         curve = CURVES[name](**({} if shape is None else {"shape": shape}))
     if background and isinstance(curve, binary.BinaryCurve):

@@ -16,7 +16,9 @@ from stagewise.planning.stage import is_one_dose
 
 def reason(move: Move, planner: Planner, design: Design, basis: str, efficiency: float) -> str:
     if move == Move.LADDER:
-        return "Nothing is known yet, so this stage is a ladder across the range, to find the curve."
+        return (
+            "Nothing is known yet, so this stage is a ladder across the range, to find the curve."
+        )
     if move == Move.EXTEND:
         return "The response has not changed yet, so this stage searches the doses not yet tried."
     if move == Move.SEARCH:
@@ -57,11 +59,22 @@ def notices(
             "cannot be tested. To test it, set the minimum number of doses to 3 or more.",
         )
     if model.background:
-        yield Notice("background-known", f"Planning takes the background of {percent(model.background, 1)} as known.")
-    if fit and fit.model.background == "estimate" and not (len(fit.controls) or 0 in planned or 0 in fit.data.dose):
-        yield Notice("no-controls", "The background is estimated without controls. Add some to the protocol.")
+        yield Notice(
+            "background-known",
+            f"Planning takes the background of {percent(model.background, 1)} as known.",
+        )
+    if (
+        fit
+        and fit.model.background == "estimate"
+        and not (len(fit.controls) or 0 in planned or 0 in fit.data.dose)
+    ):
+        yield Notice(
+            "no-controls", "The background is estimated without controls. Add some to the protocol."
+        )
     if move == Move.OPTIMISE:
-        yield from _targets_out_of_range(planner, Guess(model, solution.frame.alpha[0], solution.frame.beta[0]))
+        yield from _targets_out_of_range(
+            planner, Guess(model, solution.frame.alpha[0], solution.frame.beta[0])
+        )
     elif fit and tested.size:
         yield from _range_exhausted(planner, fit, tested)
 
@@ -80,7 +93,10 @@ def _targets_out_of_range(planner: Planner, at: Guess) -> Iterator[Notice]:
 
 def _range_exhausted(planner: Planner, fit: Fit, tested: Array) -> Iterator[Notice]:
     model, (low, high) = planner.model, planner.search_range()
-    at_top, at_bottom = tested.max() >= high - (high - low) / 20, tested.min() <= low + (high - low) / 20
+    at_top, at_bottom = (
+        tested.max() >= high - (high - low) / 20,
+        tested.min() <= low + (high - low) / 20,
+    )
     total, binary = fit.data.response[model.is_informative(fit.data.dose)], model.kind == "binary"
     none = fit.status == "no-responses" or not total.any()
     every = binary and total.sum() == fit.data.subjects - fit.controls.subjects

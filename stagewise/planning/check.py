@@ -35,13 +35,26 @@ class Check(Displayed):
         return {name: self.subjects * (1 - share) for name, share in self.efficiency.items()}
 
     def sections(self) -> list[Section]:
-        rows = [[name, percent(share, 1), f"{int(self.saved[name] + 1e-6):,}"] for name, share in self.efficiency.items()]
-        table = Table(["criterion", "efficiency", "subjects that the optimum would save"], rows, "<>>")
+        rows = [
+            [name, percent(share, 1), f"{int(self.saved[name] + 1e-6):,}"]
+            for name, share in self.efficiency.items()
+        ]
+        table = Table(
+            ["criterion", "efficiency", "subjects that the optimum would save"], rows, "<>>"
+        )
         caveat = "These figures hold at the estimates or the guess. More doses guard against a wrong curve."
-        return [Section(f"Your design: {plural(self.subjects, 'subject')}", [table, caveat]), *self.dominating.sections()]
+        return [
+            Section(f"Your design: {plural(self.subjects, 'subject')}", [table, caveat]),
+            *self.dominating.sections(),
+        ]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"subjects": self.subjects, "efficiency": self.efficiency, "saved": self.saved, "dominating": self.dominating.to_dict()}
+        return {
+            "subjects": self.subjects,
+            "efficiency": self.efficiency,
+            "saved": self.saved,
+            "dominating": self.dominating.to_dict(),
+        }
 
 
 @quietly
@@ -57,19 +70,32 @@ def check(
     model = guess.model
     if doses is None and not isinstance(at, Fit):
         raise StagewiseError("Give the doses and counts of the design to check.")
-    design = at.data if doses is None and isinstance(at, Fit) else (doses, 1 if counts is None else counts)
+    design = (
+        at.data
+        if doses is None and isinstance(at, Fit)
+        else (doses, 1 if counts is None else counts)
+    )
     rows = design_rows(model, design, "design")
     rows = rows.take(model.is_informative(rows.dose))
-    ends = checked_range(model, range_of(model, rows.dose) if dose_range is None else dose_range, may_be_open=True)
+    ends = checked_range(
+        model, range_of(model, rows.dose) if dose_range is None else dose_range, may_be_open=True
+    )
     dominating = reduce(guess, rows.dose, rows.n, ends)
     frame = Frame(model, *ends, np.array([guess.alpha]), np.array([guess.beta]))
-    own, nothing = frame.information(rows.dose[:, None], rows.n[:, None]), Information(*np.zeros((3, 1)))
+    own, nothing = (
+        frame.information(rows.dose[:, None], rows.n[:, None]),
+        Information(*np.zeros((3, 1))),
+    )
     usual = ["D", "A", "E", *(("Vmax", "Km") if model.kind == "rate" else ("alpha", "slope"))]
     efficiency = {}
-    for criterion in map(criterion_from, criteria or usual + ["ED10", "ED50", "ED90"] * (model.kind == "binary")):
+    for criterion in map(
+        criterion_from, criteria or usual + ["ED10", "ED50", "ED90"] * (model.kind == "binary")
+    ):
         for target in criterion.targets:
             model.check_target(target)
         problem = frame.problem(criterion, nothing, rows.subjects)
         best = prove(problem, optimise(problem, loewner_step(problem)))[0]
-        efficiency[criterion.name] = float(min(best.loss[0] / problem.loss(own * (problem.scale / rows.subjects))[0], 1))
+        efficiency[criterion.name] = float(
+            min(best.loss[0] / problem.loss(own * (problem.scale / rows.subjects))[0], 1)
+        )
     return Check(rows.subjects, efficiency, dominating)

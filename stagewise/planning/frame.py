@@ -43,7 +43,10 @@ class Frame(Batch):
     def ends(self) -> tuple[Array, Array]:
         """The range on the curve's axis. A falling curve swaps its ends."""
         positive = self.model.is_log or self.model.kind == "rate"
-        first, second = self.position(max(self.low, 0) if positive else self.low), self.position(self.high)
+        first, second = (
+            self.position(max(self.low, 0) if positive else self.low),
+            self.position(self.high),
+        )
         return np.minimum(first, second), np.maximum(first, second)
 
     def describe(self, support_class: SupportClass) -> str:
@@ -54,7 +57,10 @@ class Frame(Batch):
 
     def matrix(self, information: Information) -> Array:
         """The information for (α, β), for a batch of one."""
-        axes = [self.model.curve.reframe(self.alpha[0], self.beta[0], axis) for axis in ((1.0, 0.0), (0.0, 1.0))]
+        axes = [
+            self.model.curve.reframe(self.alpha[0], self.beta[0], axis)
+            for axis in ((1.0, 0.0), (0.0, 1.0))
+        ]
         roots = np.linalg.solve(np.transpose(axes), [[1, 0], [information.mean[0], 1]])
         return np.asarray(roots * np.r_[information.mass, information.scatter] @ roots.T)
 

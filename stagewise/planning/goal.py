@@ -10,7 +10,13 @@ import numpy as np
 from stagewise.arrays import Array, quietly
 from stagewise.design.criteria import Criterion
 from stagewise.display import exact, number, plural, strict_json
-from stagewise.errors import ConflictError, StagewiseError, finite_number, positive_number, whole_number
+from stagewise.errors import (
+    ConflictError,
+    StagewiseError,
+    finite_number,
+    positive_number,
+    whole_number,
+)
 from stagewise.fitting.fit import Fit, reported_targets
 from stagewise.fitting.intervals import Inference
 from stagewise.models import Model, Target
@@ -92,21 +98,31 @@ class Progress:
         if goal.precision:
             measure = "ratio (upper limit over lower)" if goal.ratio else "width"
             aim = f"a 95% interval for {self.target} with a {measure} of at most {exact(goal.precision)}"
-            now = f"It is {number(self.current, 3)} now." if math.isfinite(self.current) else "There is no such interval yet."
+            now = (
+                f"It is {number(self.current, 3)} now."
+                if math.isfinite(self.current)
+                else "There is no such interval yet."
+            )
             lines.append(f"Goal {'reached' if self.reached else 'not reached'}: {aim}. {now}")
             if self.needed:
                 over = ", more than the budget allows" * (self.needed > self.remaining)
-                lines.append(f"It needs about {self.needed:,} more {'subjects' if self.needed > 1 else 'subject'}{over}.")
+                lines.append(
+                    f"It needs about {self.needed:,} more {'subjects' if self.needed > 1 else 'subject'}{over}."
+                )
             elif not self.reached:
                 lines.append("How many more subjects it needs cannot be said yet.")
         if goal.budget:
             left = f"{self.remaining:,.0f} left" if self.remaining >= 1 else "the budget is reached"
-            lines.append(f"Budget: {self.subjects:,.10g} of {plural(goal.budget, 'subject')} used; {left}.")
+            lines.append(
+                f"Budget: {self.subjects:,.10g} of {plural(goal.budget, 'subject')} used; {left}."
+            )
         return lines
 
     def to_dict(self) -> dict[str, Any]:
         names = "target", "current", "reached", "needed", "remaining", "done"
-        return dict(strict_json({**vars(self.goal), **{name: getattr(self, name) for name in names}}))
+        return dict(
+            strict_json({**vars(self.goal), **{name: getattr(self, name) for name in names}})
+        )
 
 
 @quietly
@@ -123,7 +139,9 @@ def progress(goal: Goal, fit: Fit, planner: Planner) -> Progress:
 def _needed(goal: Goal, fit: Fit, now: Inference, planner: Planner) -> int | None:
     """The smallest stage whose expected interval meets the goal."""
     sizes = planner.protocol.sizes(planner.allowed)
-    planner, known, _ = prepare(fit, sizes.start, planner.dose_range, planner.criterion, None, planner.protocol)
+    planner, known, _ = prepare(
+        fit, sizes.start, planner.dose_range, planner.criterion, None, planner.protocol
+    )
     if known.move[0] != Move.OPTIMISE:
         return None
 
@@ -145,10 +163,14 @@ def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
     """The size of the next stage when none is given: what the goal needs, within the budget."""
     goal, sizes = status.goal, planner.protocol.sizes(planner.allowed)
     if goal == Goal():
-        raise StagewiseError("Give the number of subjects (--n), or give the study a goal or a budget.")
+        raise StagewiseError(
+            "Give the number of subjects (--n), or give the study a goal or a budget."
+        )
     if status.done or status.remaining < sizes.start:
         reason = "has reached its goal" if status.reached else "has too little of its budget left"
-        raise ConflictError(f"The study {reason}. To plan another stage anyway, give its size (--n).")
+        raise ConflictError(
+            f"The study {reason}. To plan another stage anyway, give its size (--n)."
+        )
     # Until the need is known, go on at the same pace and keep most of the budget for later.
     usual = last_stage or min(_FIRST_STAGE, (goal.budget or math.inf) / 4)
     wanted = min(status.needed or usual, status.remaining)

@@ -63,7 +63,9 @@ def plan(
         reason=advice.reason(move, planner, design, basis, efficiency),
         forecast=_forecast(planner, known, fit, added, n) if move == Move.OPTIMISE else (),
         repeat_subjects=_repeats(planner, known, solution, loss) if move == Move.OPTIMISE else None,
-        warnings=tuple(advice.notices(planner, solution, move, fit, known.data.x[known.data.n > 0])),
+        warnings=tuple(
+            advice.notices(planner, solution, move, fit, known.data.x[known.data.n > 0])
+        ),
         fit=fit,
     )
 
@@ -80,14 +82,19 @@ def prepare(
     if not isinstance(knowledge, Fit | Guess | Model):
         raise StagewiseError("A plan starts from a fit, a Guess or a Model. Fit the data first.")
     if previous is not None and not isinstance(knowledge, Guess):
-        raise StagewiseError("`previous` goes with a Guess. A fit already knows its earlier stages.")
+        raise StagewiseError(
+            "`previous` goes with a Guess. A fit already knows its earlier stages."
+        )
     fit = knowledge if isinstance(knowledge, Fit) else None
     model = knowledge if isinstance(knowledge, Model) else knowledge.model
     model = model.with_background(fit.background) if fit else known_background(model)
     earlier = fit.data if fit else design_rows(model, previous or ((), ()), "previous")
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
-    planner, data = Planner.of(model, dose_range, criterion, protocol), Observations.of(model, earlier)
+    planner, data = (
+        Planner.of(model, dose_range, criterion, protocol),
+        Observations.of(model, earlier),
+    )
     planner.request(n)
     if isinstance(knowledge, Guess):
         alpha, beta = np.array([[knowledge.alpha], [knowledge.beta]])
@@ -108,7 +115,9 @@ def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
     """A Guess as it is, a fit's estimates, or a pair (α, β) for `model`."""
     if isinstance(values, Fit):
         if values.alpha is None or values.beta is None:
-            raise StagewiseError(f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess instead.")
+            raise StagewiseError(
+                f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess instead."
+            )
         return Guess(values.model.with_background(values.background), values.alpha, values.beta)
     if isinstance(values, Guess):
         return Guess(known_background(values.model), values.alpha, values.beta)
@@ -176,17 +185,30 @@ def _design(solution: Solution) -> tuple[Design, Array]:
     return design, support.loss
 
 
-def _forecast(planner: Planner, known: Knowledge, fit: Fit | None, added: Information, n: int) -> tuple[Estimate, ...]:
+def _forecast(
+    planner: Planner, known: Knowledge, fit: Fit | None, added: Information, n: int
+) -> tuple[Estimate, ...]:
     model = planner.model
     if fit and fit.inference:
         now = fit.inference
     elif model.kind == "rate" or model.kind == "design-only":
         return ()  # Without data, the size of the errors is unknown.
     else:
-        now = Inference(model, known.data, known.alpha, known.beta, known.data.information(model.curve, known.alpha, known.beta))
+        now = Inference(
+            model,
+            known.data,
+            known.alpha,
+            known.beta,
+            known.data.information(model.curve, known.alpha, known.beta),
+        )
     after = now.after(added, n)
     return tuple(
-        Estimate(target.name, *(float(x[0]) for x in after.interval(target, "fieller", 0.95)), "fieller", 0.95)
+        Estimate(
+            target.name,
+            *(float(x[0]) for x in after.interval(target, "fieller", 0.95)),
+            "fieller",
+            0.95,
+        )
         for target in reported_targets(model, planner.criterion.targets)
     )
 
@@ -196,5 +218,7 @@ def _repeats(planner: Planner, known: Knowledge, solution: Solution, loss: Array
     problem = solution.problem
     if np.count_nonzero(known.data.n) < 2 or not planner.criterion.homogeneous:
         return None
-    subjects = known.data.n.sum() / planner.protocol.exposure * (problem.loss(problem.prior) / loss - 1)
+    subjects = (
+        known.data.n.sum() / planner.protocol.exposure * (problem.loss(problem.prior) / loss - 1)
+    )
     return float(subjects[0]) if subjects[0] < 1e9 else None

@@ -72,8 +72,13 @@ class Planner:
     allowed: Array | None
 
     @classmethod
-    def of(cls, model: Model, dose_range: Any, criterion: str | Criterion, protocol: Protocol) -> "Planner":
-        checked, parsed = checked_range(model, dose_range, may_be_open=True), criterion_from(criterion)
+    def of(
+        cls, model: Model, dose_range: Any, criterion: str | Criterion, protocol: Protocol
+    ) -> "Planner":
+        checked, parsed = (
+            checked_range(model, dose_range, may_be_open=True),
+            criterion_from(criterion),
+        )
         for target in parsed.targets:
             model.check_target(target)
         if protocol.exposure != 1 and model.kind != "count":
@@ -90,16 +95,26 @@ class Planner:
     def assess(self, data: Observations, status: Array, fit: Inference | None, n: int) -> Knowledge:
         """Trust the fit where its slope is clear, and search everywhere else."""
         size = data.size
-        known = Knowledge(data, np.full(size, Move.SEARCH), *np.ones((2, size)), np.zeros((2, size)))
+        known = Knowledge(
+            data, np.full(size, Move.SEARCH), *np.ones((2, size)), np.zeros((2, size))
+        )
         if fit is not None:
             trusted = (status == Status.OK) & fit.slope_is_clear
             if self.model.direction:
                 trusted &= fit.beta * self.model.sign > 0
-            known.move[trusted], known.alpha, known.beta = Move.OPTIMISE, fit.alpha.copy(), fit.beta.copy()
+            known.move[trusted], known.alpha, known.beta = (
+                Move.OPTIMISE,
+                fit.alpha.copy(),
+                fit.beta.copy(),
+            )
         if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
             part = data[which]
-            known.alpha[which], known.beta[which] = working_values(self.model, part, *self.search_range())
-            known.move[which], known.untried[:, which] = self._ladder_or_search(part, status[which], n)
+            known.alpha[which], known.beta[which] = working_values(
+                self.model, part, *self.search_range()
+            )
+            known.move[which], known.untried[:, which] = self._ladder_or_search(
+                part, status[which], n
+            )
         return known
 
     def search_range(self) -> tuple[float, float]:
@@ -114,14 +129,19 @@ class Planner:
 
     def _ladder_or_search(self, data: Observations, status: Array, n: int) -> tuple[Array, Array]:
         low, high = self.search_range()
-        move, untried = np.full(data.size, Move.SEARCH), np.array([[low], [high]]) + np.zeros(data.size)
+        move, untried = (
+            np.full(data.size, Move.SEARCH),
+            np.array([[low], [high]]) + np.zeros(data.size),
+        )
         if self.request(n).units >= 3:
             first, last = data.extent(data.n > 0)
             total = data.y.sum(axis=0)
             none = (total <= 0) | (status == Status.NO_RESPONSES)
             every = (total == data.n.sum(axis=0)) & (self.model.kind == "binary")
             upwards = none if self.model.sign > 0 else every
-            untried = np.where(upwards, [clip(last, low, high), untried[1]], [clip(first, low, high), untried[0]])
+            untried = np.where(
+                upwards, [clip(last, low, high), untried[1]], [clip(first, low, high), untried[0]]
+            )
             wide = np.abs(untried[1] - untried[0]) > (high - low) / 20
             move[(none | every) & wide & (self.model.kind != "rate")] = Move.EXTEND
         fresh = status == Status.NO_DATA
@@ -131,7 +151,11 @@ class Planner:
     def solve(self, known: Knowledge, move: Move, n: int) -> Solution:
         """Plan for studies that all make the same move."""
         frame, request = self.frame(known.alpha, known.beta), self.request(n)
-        criterion = self.criterion if move == Move.OPTIMISE else search_criterion(self.model, self.criterion)
+        criterion = (
+            self.criterion
+            if move == Move.OPTIMISE
+            else search_criterion(self.model, self.criterion)
+        )
         prior = known.data.information(self.model.curve, known.alpha, known.beta)
         problem = frame.problem(criterion, prior, request.n * self.protocol.exposure)
         support_class = loewner_step(problem)
@@ -141,7 +165,9 @@ class Planner:
         return Solution(frame, criterion, problem, support_class, support, stage)
 
     def _rungs(self, known: Knowledge, move: Move, request: Request) -> Array:
-        count = min(request.units, max(_RUNGS - len(self.protocol.require), request.doses_needed, 2))
+        count = min(
+            request.units, max(_RUNGS - len(self.protocol.require), request.doses_needed, 2)
+        )
         start, stop = known.untried
         if move == Move.EXTEND:
             steps = fractions(count + 1)[1:]
@@ -164,5 +190,8 @@ class Planner:
         doses, counts = np.empty((rows, known.move.size)), np.zeros((rows, known.move.size))
         for which, stage in parts:
             doses[:, which] = stage.doses[0]
-            doses[: len(stage.doses), which], counts[: len(stage.doses), which] = stage.doses, stage.counts
+            doses[: len(stage.doses), which], counts[: len(stage.doses), which] = (
+                stage.doses,
+                stage.counts,
+            )
         return Stage(doses, counts)

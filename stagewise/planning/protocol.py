@@ -35,16 +35,23 @@ def dilution_series(top: float, factor: float, count: int) -> list[float]:
     """`count` doses, from `top` down by `factor` each time, in ascending order."""
     top = positive_number(top, "The top of a dilution series")
     if not finite_number(factor, "The dilution factor") > 1:
-        raise StagewiseError(f"The dilution factor must be above 1, not {factor:g}. To halve, give 2.")
+        raise StagewiseError(
+            f"The dilution factor must be above 1, not {factor:g}. To halve, give 2."
+        )
     steps = reversed(range(whole_number(count, "The length of a dilution series", most=100)))
     return [float(f"{top * float(factor) ** -step:.6g}") if step else top for step in steps]
 
 
-def checked_range(model: Model, dose_range: Any, *, may_be_open: bool = False) -> tuple[float, float]:
+def checked_range(
+    model: Model, dose_range: Any, *, may_be_open: bool = False
+) -> tuple[float, float]:
     """The range as two numbers. None or an infinity leaves an end open, and comes back as ±inf."""
     try:
-        low, high = (() if isinstance(dose_range, str) else dose_range)
-        low, high = (-math.inf if low is None else float(low)), (math.inf if high is None else float(high))
+        low, high = () if isinstance(dose_range, str) else dose_range
+        low, high = (
+            (-math.inf if low is None else float(low)),
+            (math.inf if high is None else float(high)),
+        )
     except (TypeError, ValueError, OverflowError):
         raise StagewiseError(
             f"The dose range must be two numbers, the lowest and the highest, not {dose_range!r}."
@@ -54,7 +61,9 @@ def checked_range(model: Model, dose_range: Any, *, may_be_open: bool = False) -
         fault = "is reversed" if low > high else "is empty" if low == high else "is not two numbers"
         raise StagewiseError(f"{shown} {fault}. Give the lowest dose, then a higher one.")
     if any(not abs(end) < LARGEST and not (may_be_open and math.isinf(end)) for end in (low, high)):
-        raise StagewiseError(f"{shown} has no end. Give the lowest and highest dose that you can run.")
+        raise StagewiseError(
+            f"{shown} has no end. Give the lowest and highest dose that you can run."
+        )
     if model.is_log and (high <= 0 or -math.inf < low <= 0):
         raise StagewiseError(
             f"{shown} reaches 0, which a log scale does not have. Start at the lowest dose above 0 "
@@ -98,12 +107,24 @@ class Protocol:
             "exposure": positive_number,
         }
         if unknown := set(rules) - set(checks):
-            raise StagewiseError(f'Unknown option "{min(unknown)}". The protocol takes: {", ".join(checks)}.')
-        return cls(**{name: checks[name](value, name) for name, value in rules.items() if value is not None})
+            raise StagewiseError(
+                f'Unknown option "{min(unknown)}". The protocol takes: {", ".join(checks)}.'
+            )
+        return cls(
+            **{
+                name: checks[name](value, name)
+                for name, value in rules.items()
+                if value is not None
+            }
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The rules that are set."""
-        rules = {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
+        rules = {
+            f.name: getattr(self, f.name)
+            for f in fields(self)
+            if getattr(self, f.name) != f.default
+        }
         if self.levels:
             rules["levels"] = list(self.levels)
         if self.require:
@@ -154,17 +175,29 @@ class Protocol:
         """Refuse rules that no stage of any size could keep. Returns the allowed doses."""
         allowed, cap = self.allowed(dose_range), self.max_per_dose or math.inf
         if cap < self.block:
-            raise StagewiseError(f"max_per_dose is {cap}, less than one block of {self.block}. Raise it.")
+            raise StagewiseError(
+                f"max_per_dose is {cap}, less than one block of {self.block}. Raise it."
+            )
         for dose, count in self.fixed.items():
-            what = f"{count} subjects required at dose {exact(dose)}" if dose else f"{count} controls"
+            what = (
+                f"{count} subjects required at dose {exact(dose)}" if dose else f"{count} controls"
+            )
             if count % self.block:
-                raise StagewiseError(f"The {what} are not whole blocks of {self.block}. Change one of the two.")
+                raise StagewiseError(
+                    f"The {what} are not whole blocks of {self.block}. Change one of the two."
+                )
             if dose and count > cap:
-                raise StagewiseError(f"The {what} exceed max_per_dose, {cap}. Change one of the two.")
+                raise StagewiseError(
+                    f"The {what} exceed max_per_dose, {cap}. Change one of the two."
+                )
             if dose and not dose_range[0] <= dose <= dose_range[1]:
-                raise StagewiseError(f"The {what} are outside the dose range. Widen it, or require another dose.")
+                raise StagewiseError(
+                    f"The {what} are outside the dose range. Widen it, or require another dose."
+                )
             if dose and allowed is not None and dose not in allowed:
-                raise StagewiseError(f"The {what} are not at an allowed dose. Change the levels or the step.")
+                raise StagewiseError(
+                    f"The {what} are not at an allowed dose. Change the levels or the step."
+                )
         if allowed is not None and self.min_doses > (usable := self._usable(allowed)):
             raise StagewiseError(
                 f"min_doses is {self.min_doses}, but the range holds only "
@@ -190,16 +223,24 @@ class Protocol:
         if n % self.block:
             below = n // self.block * self.block
             options = f"{below} or " * (below > 0) + str(below + self.block)
-            raise StagewiseError(f"{plural(n, 'subject')} do not make whole blocks of {self.block}. Try {options}.")
+            raise StagewiseError(
+                f"{plural(n, 'subject')} do not make whole blocks of {self.block}. Try {options}."
+            )
         if n < sizes.start:
             needs = [f"{fixed} for controls and required doses"] * (fixed > 0)
-            needs += [f"{sizes.start - fixed} for {plural(self.doses_to_add, 'dose')}"] * (sizes.start > fixed)
+            needs += [f"{sizes.start - fixed} for {plural(self.doses_to_add, 'dose')}"] * (
+                sizes.start > fixed
+            )
             raise StagewiseError(
                 f"The protocol needs at least {sizes.start} subjects ({' and '.join(needs)}), "
                 f"but n is {n}. Raise n, or relax the protocol."
             )
         if n not in sizes:
-            doses = f"the limit of {MOST_DOSES} doses" if allowed is None else plural(allowed.size, "allowed dose")
+            doses = (
+                f"the limit of {MOST_DOSES} doses"
+                if allowed is None
+                else plural(allowed.size, "allowed dose")
+            )
             raise StagewiseError(
                 f"With max_per_dose {self.max_per_dose} and {doses}, a stage holds at most "
                 f"{sizes[-1]} subjects, but n is {n}. Lower n, or raise max_per_dose."
@@ -208,7 +249,9 @@ class Protocol:
 
     def __str__(self) -> str:
         levels = self.levels or ()
-        listed = ", ".join(map(exact, levels)) if len(levels) <= 12 else f"from {len(levels)} levels"
+        listed = (
+            ", ".join(map(exact, levels)) if len(levels) <= 12 else f"from {len(levels)} levels"
+        )
         rules = [
             levels and f"doses {listed}",
             self.step and f"steps of {exact(self.step)}",
@@ -225,7 +268,9 @@ class Protocol:
 def _checked_levels(values: Any, name: str) -> tuple[float, ...]:
     levels = np.unique(as_numbers(values, name))
     if not 0 < levels.size <= MOST_LEVELS:
-        raise StagewiseError(f"levels must list from 1 to {MOST_LEVELS:,} doses, not {levels.size:,}.")
+        raise StagewiseError(
+            f"levels must list from 1 to {MOST_LEVELS:,} doses, not {levels.size:,}."
+        )
     return tuple(levels.tolist())
 
 

@@ -33,30 +33,66 @@ class Reduction(Displayed):
     eigenvalues: Array
 
     def sections(self) -> list[Section]:
-        rows = [[number(dose, 6), number(weight)] for dose, weight in zip(self.doses, self.weights, strict=True)]
-        gains = np.where(np.abs(self.eigenvalues) > 1e-10 * np.trace(self.information), self.eigenvalues, 0)
-        lines = f"Class: {self.support_class}.", f"Eigenvalues of the gain in information: {number(gains[0])} and {number(gains[1])}."
-        return [Section("A design that is at least as good under every criterion", [Table(["dose", "weight"], rows, ">>"), *lines])]
+        rows = [
+            [number(dose, 6), number(weight)]
+            for dose, weight in zip(self.doses, self.weights, strict=True)
+        ]
+        gains = np.where(
+            np.abs(self.eigenvalues) > 1e-10 * np.trace(self.information), self.eigenvalues, 0
+        )
+        lines = (
+            f"Class: {self.support_class}.",
+            f"Eigenvalues of the gain in information: {number(gains[0])} and {number(gains[1])}.",
+        )
+        return [
+            Section(
+                "A design that is at least as good under every criterion",
+                [Table(["dose", "weight"], rows, ">>"), *lines],
+            )
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         return dict(strict_json(vars(self)))
 
 
 @quietly
-def reduce(at: Guess | Fit, doses: Any, weights: Any = None, dose_range: tuple[float | None, float | None] | None = None) -> Reduction:
+def reduce(
+    at: Guess | Fit,
+    doses: Any,
+    weights: Any = None,
+    dose_range: tuple[float | None, float | None] | None = None,
+) -> Reduction:
     """A design in the complete class whose information dominates that of the one given.
 
     `weights` may be shares or counts, and are equal if left out. The range defaults to the doses'.
     """
     guess = as_guess(at, "values to reduce at")
-    model, rows = guess.model, design_rows(guess.model, (doses, 1 / max(np.size(doses), 1) if weights is None else weights), "design")
-    low, high = checked_range(model, range_of(model, rows.dose) if dose_range is None else dose_range, may_be_open=True)
-    if not rows.n.sum() or rows.dose.min() < low or rows.dose.max() > high or (model.is_log and not rows.dose.all()):
-        raise StagewiseError(f"A design needs some weight, and all its doses within the range {low:g} to {high:g}.")
+    model, rows = (
+        guess.model,
+        design_rows(
+            guess.model,
+            (doses, 1 / max(np.size(doses), 1) if weights is None else weights),
+            "design",
+        ),
+    )
+    low, high = checked_range(
+        model, range_of(model, rows.dose) if dose_range is None else dose_range, may_be_open=True
+    )
+    if (
+        not rows.n.sum()
+        or rows.dose.min() < low
+        or rows.dose.max() > high
+        or (model.is_log and not rows.dose.all())
+    ):
+        raise StagewiseError(
+            f"A design needs some weight, and all its doses within the range {low:g} to {high:g}."
+        )
     frame = Frame(model, low, high, np.array([guess.alpha]), np.array([guess.beta]))
     before = frame.information(rows.dose[:, None], rows.n[:, None])
     if not 1e-100 < before.mass[0] < 1e100:
-        raise StagewiseError("At these values the design has no information. Check the guess and the dose scale.")
+        raise StagewiseError(
+            "At these values the design has no information. Check the guess and the dose scale."
+        )
     c = frame.position(rows.dose)
     problem = frame.problem(criterion_from("D"), before, 1)
     support_class = loewner_step(problem)
@@ -64,7 +100,10 @@ def reduce(at: Guess | Fit, doses: Any, weights: Any = None, dose_range: tuple[f
     better = dominate(model.curve, Points(c, rows.n), support_class, *ends)
     new = frame.dose(better.c[:, None])
     order = np.argsort(new[:, 0])
-    matrices = [frame.matrix(information) for information in (frame.information(new, better.weights[:, None]), before)]
+    matrices = [
+        frame.matrix(information)
+        for information in (frame.information(new, better.weights[:, None]), before)
+    ]
     return Reduction(
         frozen(new[order, 0]),
         frozen(better.weights[order]),

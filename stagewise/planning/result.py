@@ -8,7 +8,17 @@ import numpy as np
 
 from stagewise.arrays import Array, frozen, quietly
 from stagewise.design.information import Quadratic
-from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json, with_unit
+from stagewise.display import (
+    Displayed,
+    Section,
+    Table,
+    exact,
+    number,
+    percent,
+    plural,
+    strict_json,
+    with_unit,
+)
 from stagewise.errors import Notice
 from stagewise.fitting.fit import Estimate, Fit
 from stagewise.models import Guess, Model, Target
@@ -42,9 +52,17 @@ class Design(Displayed):
         return np.asarray(model.curve.psi(c) * Quadratic(*self.gradient)(c))
 
     def sections(self) -> list[Section]:
-        rows = [[number(dose, 6), f"{weight:.4f}"] for dose, weight in zip(self.doses, self.weights, strict=True)]
+        rows = [
+            [number(dose, 6), f"{weight:.4f}"]
+            for dose, weight in zip(self.doses, self.weights, strict=True)
+        ]
         lines = f"Class: {self.support_class}.", f"Certified at least {self.certified} efficient."
-        return [Section(f"Optimal design for {self.criterion}", [Table(["dose", "weight"], rows, ">>"), *lines])]
+        return [
+            Section(
+                f"Optimal design for {self.criterion}",
+                [Table(["dose", "weight"], rows, ">>"), *lines],
+            )
+        ]
 
     @property
     def certified(self) -> str:
@@ -112,12 +130,18 @@ class Plan(Displayed):
 
     def table(self) -> Table:
         header = [f"dose ({self.unit})" if self.unit else "dose", "subjects"]
-        rows = [[exact(dose), str(count)] for dose, count in zip(self.doses, self.counts, strict=True)]
+        rows = [
+            [exact(dose), str(count)] for dose, count in zip(self.doses, self.counts, strict=True)
+        ]
         if (expected := self.expected) is not None:
             header.append("expected response")
             for row, count, mean in zip(rows, self.counts, expected, strict=True):
                 binary = self.model.kind == "binary"
-                row.append(f"{percent(mean)} (about {count * mean:.0f})" if binary else f"{number(mean, 3)} each")
+                row.append(
+                    f"{percent(mean)} (about {count * mean:.0f})"
+                    if binary
+                    else f"{number(mean, 3)} each"
+                )
         return Table(header, rows, ">>>"[: len(header)])
 
     def sections(self) -> list[Section]:
@@ -135,8 +159,18 @@ class Plan(Displayed):
     def explanation(self) -> list[Section]:
         gains: list[str | Table] = []
         if self.forecast:
-            dosed = {target.name for target in map(Target.parse, (e.name for e in self.forecast)) if target and self.model.is_dose(target)}
-            rows = [[e.name, with_unit(e.limits(), self.unit * (e.name in dosed and math.isfinite(e.upper)))] for e in self.forecast]
+            dosed = {
+                target.name
+                for target in map(Target.parse, (e.name for e in self.forecast))
+                if target and self.model.is_dose(target)
+            }
+            rows = [
+                [
+                    e.name,
+                    with_unit(e.limits(), self.unit * (e.name in dosed and math.isfinite(e.upper))),
+                ]
+                for e in self.forecast
+            ]
             gains.append(Table(["", "expected 95% interval after this stage"], rows))
         if self.repeat_subjects is not None:
             gains.append(
@@ -145,7 +179,9 @@ class Plan(Displayed):
             )
         why = [self.reason]
         if rules := str(self.protocol):
-            cost = f"Efficiency under it: {percent(self.efficiency, 1)} of the unconstrained optimum."
+            cost = (
+                f"Efficiency under it: {percent(self.efficiency, 1)} of the unconstrained optimum."
+            )
             why.append(f"Protocol: {rules}. {cost}")
         return [Section("What it buys", gains), Section("Why these doses", why)]
 
@@ -153,7 +189,12 @@ class Plan(Displayed):
         plain = "doses", "counts", "n", "efficiency", "basis", "criterion", "dose_range", "expected"
         return {
             "fit": self.fit.to_dict(self.targets) if self.fit else None,
-            **strict_json({name: getattr(self, name) for name in (*plain, "reason", "repeat_subjects", "unit", "number")}),
+            **strict_json(
+                {
+                    name: getattr(self, name)
+                    for name in (*plain, "reason", "repeat_subjects", "unit", "number")
+                }
+            ),
             "design": self.design.to_dict(),
             "protocol": self.protocol.to_dict(),
             "forecast": {estimate.name: estimate.to_dict() for estimate in self.forecast},

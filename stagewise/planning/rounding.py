@@ -32,7 +32,13 @@ def short_doses(
     size, is_free = np.abs(dose), np.all(np.isinf(leeway))
     if not frame.model.is_log and frame.low <= 0 <= frame.high:
         # Near zero, significant digits would only spell out rounding noise.
-        size = np.maximum(size, np.abs(frame.dose(problem.inside(c + problem.unit / 8)) - frame.dose(problem.inside(c - problem.unit / 8))))
+        size = np.maximum(
+            size,
+            np.abs(
+                frame.dose(problem.inside(c + problem.unit / 8))
+                - frame.dose(problem.inside(c - problem.unit / 8))
+            ),
+        )
     exponent = np.floor(np.log10(np.maximum(size, 1e-250)) + 1e-9).astype(int)
     turns = _turns(len(dose) if is_free and len(dose) <= 3 else 0)
     for digits in range(2, 16):
@@ -54,11 +60,17 @@ def short_doses(
         if good.all():
             break
         state = frame, problem, dose, weights, c, active, allowed, leeway, exponent
-        frame, problem, dose, weights, c, active, allowed, leeway, exponent = select(state, np.flatnonzero(~good))
+        frame, problem, dose, weights, c, active, allowed, leeway, exponent = select(
+            state, np.flatnonzero(~good)
+        )
     return np.asarray(result + 0.0)
 
 
 @lru_cache
 def _turns(doses: int) -> Array:
     """For each option, 1 where a dose takes its second-nearest value."""
-    return np.array(list(product((0.0, 1.0), repeat=doses))).T[..., None] if doses else np.zeros((1, 1, 1))
+    return (
+        np.array(list(product((0.0, 1.0), repeat=doses))).T[..., None]
+        if doses
+        else np.zeros((1, 1, 1))
+    )

@@ -38,7 +38,9 @@ class _Hedged(Criterion):
         aims = curve.quantile(np.array([target.percent for target in self.targets]) / 100)
         middle, ones = curve.quantile(0.5), np.ones_like(alpha)
         spread = aims.var() + (_HEDGE * curve.width) ** 2
-        return Variance(Information(ones, (middle + _PULL * (aims.mean() - middle)) * ones, spread * ones))
+        return Variance(
+            Information(ones, (middle + _PULL * (aims.mean() - middle)) * ones, spread * ones)
+        )
 
 
 def search_criterion(model: Model, criterion: Criterion) -> Criterion:
@@ -49,7 +51,9 @@ def search_criterion(model: Model, criterion: Criterion) -> Criterion:
     return criterion_from("D")
 
 
-def working_values(model: Model, data: Observations, low: float, high: float) -> tuple[Array, Array]:
+def working_values(
+    model: Model, data: Observations, low: float, high: float
+) -> tuple[Array, Array]:
     """`low` and `high` are the range on the model's scale."""
     rule = {"binary": _binary, "count": _counts, "rate": _rates}[model.kind]
     data = _binned(data)
@@ -78,7 +82,9 @@ def _weights(log_posterior: Array) -> tuple[Array, Array]:
 
 def _binary(model: Model, data: Observations, low: float, high: float) -> Array:
     values, evidence = _binary_one_way(model, data, low, high, model.sign)
-    trend = ((data.y - data.n * data.y.sum(axis=0) / np.maximum(data.n.sum(axis=0), 1)) * (data.x - low)).sum(axis=0)
+    trend = (
+        (data.y - data.n * data.y.sum(axis=0) / np.maximum(data.n.sum(axis=0), 1)) * (data.x - low)
+    ).sum(axis=0)
     if model.direction is None and (against := np.flatnonzero(trend < -1e-9 * (high - low))).size:
         other, other_evidence = _binary_one_way(model, data[against], low, high, -1.0)
         turned = other_evidence + np.log(_AGAINST_DIRECTION) > evidence[against]

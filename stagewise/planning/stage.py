@@ -106,7 +106,9 @@ def exact_stage(
         support, which = support[np.arange(problem.size)], np.flatnonzero(bare)
         support.loss[which] = np.inf
         support.improve(optimise(problem[which], support_class), which)
-    needs_spacing = request.protocol.min_doses > 1 or request.cap < request.n // request.protocol.block
+    needs_spacing = (
+        request.protocol.min_doses > 1 or request.cap < request.n // request.protocol.block
+    )
     if rungs is None and request.allowed is None and not needs_spacing:
         c, counts = whole_counts(problem, support, request.units)
         doses = short_doses(frame, problem, frame.dose(c), counts / request.units)
@@ -122,10 +124,15 @@ def _from_candidates(
     protocol, units, fixed = request.protocol, request.units, request.fixed(problem.size)
     if rungs is None:
         heaviest = np.argsort(-np.round(support.weights, 6), axis=0, kind="stable")
-        seeds = pick(np.where(support.weights > 0, support.c, pick(support.c, heaviest[0])), heaviest)
+        seeds = pick(
+            np.where(support.weights > 0, support.c, pick(support.c, heaviest[0])), heaviest
+        )
         opened, share = protocol.doses_to_add * (protocol.min_doses > 1), 3 * protocol.min_doses
         count = max(request.doses_needed + len(fixed.doses), 2)
-        gap = np.minimum(problem.curve.width / max(6, count / 1.5), (problem.upper - problem.lower) / (2 * count - 2))
+        gap = np.minimum(
+            problem.curve.width / max(6, count / 1.5),
+            (problem.upper - problem.lower) / (2 * count - 2),
+        )
     else:
         seeds, opened, share = rungs, len(rungs), len(rungs)
         gap = np.abs(np.diff(rungs, axis=0)).min(axis=0) / 2 if opened > 1 else problem.unit
@@ -140,15 +147,21 @@ def _from_candidates(
         form, _ = problem.loss.tangent(problem.total(support.c, support.weights))
         merit = np.nan_to_num(sensitivity(problem, form, c))
         wanted = max(opened, request.doses_needed)
-        rank = _well_apart(c, merit, seeds, gap, is_fixed, most > 0, wanted, spare=0 if rungs is not None else 3)
+        rank = _well_apart(
+            c, merit, seeds, gap, is_fixed, most > 0, wanted, spare=0 if rungs is not None else 3
+        )
         least = (rank < opened) * float(min(max(1, units // share), request.cap))
         most *= np.isfinite(rank) | is_fixed
         kept = np.argsort(most == 0, axis=0, kind="stable")[: np.count_nonzero(most, axis=0).max()]
-        doses, c, least, most, is_fixed = (pick(part, kept) for part in (doses, c, least, most, is_fixed))
+        doses, c, least, most, is_fixed = (
+            pick(part, kept) for part in (doses, c, least, most, is_fixed)
+        )
     counts = allocate(problem, c, units, least, most)
     if request.allowed is None:
         leeway = np.where(is_fixed | (counts == 0), 0, gap / (10 if rungs is None else 5))
-        doses = short_doses(frame, problem, doses, counts / units, leeway=leeway, any_cost=rungs is not None)
+        doses = short_doses(
+            frame, problem, doses, counts / units, leeway=leeway, any_cost=rungs is not None
+        )
     return doses, counts
 
 
@@ -160,7 +173,9 @@ def _candidates(
     if allowed is not None and allowed.size <= _SHORTLIST:
         return np.asarray(allowed[:, None] + np.zeros(problem.size))
     count = max(request.doses_needed + len(fixed), len(seeds)) + 2
-    steps = np.arange(-count, count + 1)[:, None, None] if len(seeds) <= 3 else np.zeros((1, 1, 1), int)
+    steps = (
+        np.arange(-count, count + 1)[:, None, None] if len(seeds) <= 3 else np.zeros((1, 1, 1), int)
+    )
     across = problem.lower + (problem.upper - problem.lower) * fractions(2 * count)
     around = (seeds + steps * gap).reshape(-1, problem.size)
     doses = frame.dose(problem.inside(np.vstack([around, across])))
@@ -168,13 +183,22 @@ def _candidates(
         # The best stage may use both neighbours of a position.
         above = np.searchsorted(allowed, doses)
         near = (np.searchsorted(allowed, frame.dose(seeds)) + steps).reshape(-1, problem.size)
-        spaced = np.round((allowed.size - 1) * fractions(count)).astype(int) + np.zeros_like(above[0])
+        spaced = np.round((allowed.size - 1) * fractions(count)).astype(int) + np.zeros_like(
+            above[0]
+        )
         doses = allowed[np.clip(np.vstack([above, above - 1, near, spaced]), 0, allowed.size - 1)]
     return np.sort(np.vstack([doses, clip(fixed, frame.low, frame.high)[fixed[:, 0] != 0]]), axis=0)
 
 
 def _well_apart(
-    c: Array, merit: Array, seeds: Array, gap: Array, taken: Array, usable: Array, wanted: int, spare: int
+    c: Array,
+    merit: Array,
+    seeds: Array,
+    gap: Array,
+    taken: Array,
+    usable: Array,
+    wanted: int,
+    spare: int,
 ) -> Array:
     """Rank positions that keep `gap` from each other: the seeds first, then by merit.
 
@@ -189,10 +213,14 @@ def _well_apart(
         apart = free & (distance >= gap * (1 - 1e-6))
         best = first_best(np.where(apart, -merit, np.inf))
         if turn < len(seeds):
-            nearest = first_best(np.where(apart if not spare else free, np.abs(c - seeds[turn]) + gap, np.inf))
+            nearest = first_best(
+                np.where(apart if not spare else free, np.abs(c - seeds[turn]) + gap, np.inf)
+            )
             best = np.where(pick(apart, nearest), nearest, best)
         any_apart = apart.any(axis=0)
-        best = np.where(any_apart, best, first_best(np.where(free, -np.minimum(distance, 1e300), np.inf)))
+        best = np.where(
+            any_apart, best, first_best(np.where(free, -np.minimum(distance, 1e300), np.inf))
+        )
         chosen = any_apart | (free.any(axis=0) & (turn < wanted))
         rank[best[chosen], columns[chosen]] = turn
         distance = np.where(chosen, np.minimum(distance, np.abs(c - pick(c, best))), distance)

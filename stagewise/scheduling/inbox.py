@@ -15,7 +15,17 @@ from stagewise.tables.reader import read
 SETTLE_SECONDS = 2.0
 """A file is read once it has not changed for this long."""
 _LOCK_FILES = (".", "~")
-_UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~", "thumbs.db", "desktop.ini")
+_UNFINISHED = (
+    ".tmp",
+    ".part",
+    ".partial",
+    ".filepart",
+    ".crdownload",
+    ".swp",
+    "~",
+    "thumbs.db",
+    "desktop.ini",
+)
 
 
 def collect(study: Study, folder: Path) -> Iterator[str]:
@@ -23,7 +33,9 @@ def collect(study: Study, folder: Path) -> Iterator[str]:
     try:
         found = {path: state for path in sorted(folder.iterdir()) if (state := _arrival(path))}
     except OSError as error:
-        raise StagewiseError(f"Cannot read the inbox {folder}: {error.strerror}. Check the folder.") from None
+        raise StagewiseError(
+            f"Cannot read the inbox {folder}: {error.strerror}. Check the folder."
+        ) from None
     if any(time.time() - changed < SETTLE_SECONDS for changed, _ in found.values()):
         time.sleep(SETTLE_SECONDS)
     for path in sorted(found, key=lambda path: found[path][0]):
@@ -68,23 +80,34 @@ def _take(study: Study, path: Path, state: tuple[float, int]) -> str:
         if is_busy():
             return waiting
         # With the key, a crash between recording and moving the file cannot record it twice.
-        stages = study.record(data, who="schedule", key=f"inbox {path.name} {state} {fingerprint(data)}")
+        stages = study.record(
+            data, who="schedule", key=f"inbox {path.name} {state} {fingerprint(data)}"
+        )
     except StoreError:
         raise
     except StagewiseError as error:
-        return waiting if is_busy() else f"Set {path.name} aside: {error}{_move(path, 'rejected', str(error))}"
+        return (
+            waiting
+            if is_busy()
+            else f"Set {path.name} aside: {error}{_move(path, 'rejected', str(error))}"
+        )
     notes = "".join(f" {note}" for note in data.notes)
     return f"Recorded {path.name} as stage {listing(map(str, stages))}.{notes}{_move(path, 'recorded')}"
 
 
 def _move(path: Path, folder: str, reason: str = "") -> str:
     """Move a file into a subfolder, never over another. Returns any trouble, in words."""
-    names = (f"{path.stem} ({copy}){path.suffix}" if copy > 1 else path.name for copy in itertools.count(1))
+    names = (
+        f"{path.stem} ({copy}){path.suffix}" if copy > 1 else path.name
+        for copy in itertools.count(1)
+    )
     try:
         (path.parent / folder).mkdir(exist_ok=True)
         target = next(new for name in names if not (new := path.parent / folder / name).exists())
         if reason:
-            target.with_name(f"{target.name[:200]}.reason.txt").write_text(f"{reason}\n", encoding="utf-8")
+            target.with_name(f"{target.name[:200]}.reason.txt").write_text(
+                f"{reason}\n", encoding="utf-8"
+            )
         path.rename(target)
     except OSError as error:
         return f" It could not be moved to {folder}: {error.strerror}."

@@ -76,7 +76,11 @@ def run_if_due(store: Store, schedule_id: int, *, now: bool = False) -> Run | No
 def _claim(session: Session, schedule: ScheduleRow, force: bool) -> RunRow | None:
     """Within the write lock, so only one worker can succeed. One run a study at a time."""
     now, due, attempt = datetime.now(UTC), None, 1
-    running = select(RunRow).join(ScheduleRow).where(RunRow.outcome == "running", ScheduleRow.study_id == schedule.study_id)
+    running = (
+        select(RunRow)
+        .join(ScheduleRow)
+        .where(RunRow.outcome == "running", ScheduleRow.study_id == schedule.study_id)
+    )
     for other in session.scalars(running).all():
         if not has_crashed(other):
             return None
@@ -90,11 +94,22 @@ def _claim(session: Session, schedule: ScheduleRow, force: bool) -> RunRow | Non
         # However many times were missed, the next is reckoned from now.
         due = due or schedule.next_due
         timetable = Schedule.of(schedule, "").timetable
-        schedule.next_due = timestamp(timetable.after(now, datetime.fromisoformat(schedule.next_due)))
+        schedule.next_due = timestamp(
+            timetable.after(now, datetime.fromisoformat(schedule.next_due))
+        )
     if due is None and not force:
         return None
     started = timestamp(now)
-    run = RunRow(schedule_id=schedule.id, due=due or now.isoformat(), attempt=attempt, worker=_worker(), started=started, last_seen=started, outcome="running", message="")
+    run = RunRow(
+        schedule_id=schedule.id,
+        due=due or now.isoformat(),
+        attempt=attempt,
+        worker=_worker(),
+        started=started,
+        last_seen=started,
+        outcome="running",
+        message="",
+    )
     session.add(run)
     session.flush()
     return run
@@ -135,7 +150,10 @@ def _replan(store: Store, schedule: Schedule, messages: list[str]) -> tuple[str,
     plan = state.current_plan.plan if state.current_plan else None
     if plan is None or n not in (None, plan.n):
         plan = study.plan(n, who="schedule")
-    messages += [f"Plan {plan.number}: {plural(plan.n, 'subject')} at {plural(plan.doses.size, 'dose')}.", *map(str, plan.warnings)]
+    messages += [
+        f"Plan {plan.number}: {plural(plan.n, 'subject')} at {plural(plan.doses.size, 'dose')}.",
+        *map(str, plan.warnings),
+    ]
     if schedule.outbox:
         sheet = Path(schedule.outbox) / f"{file_stem(study.name)}-plan-{plan.number}.csv"
         write_atomically(sheet, bench_sheet(plan))

@@ -32,10 +32,22 @@ class Schedule:
     @classmethod
     def of(cls, row: ScheduleRow, study: str) -> "Schedule":
         timetable = Timetable(row.cron, row.every, row.timezone)
-        return cls(row.id, study, row.n, timetable, row.inbox, row.outbox, row.next_due or "", row.planned_revision)
+        return cls(
+            row.id,
+            study,
+            row.n,
+            timetable,
+            row.inbox,
+            row.outbox,
+            row.next_due or "",
+            row.planned_revision,
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("id", "study", "n", "inbox", "outbox", "next_due")}
+        plain = {
+            name: getattr(self, name)
+            for name in ("id", "study", "n", "inbox", "outbox", "next_due")
+        }
         return {**plain, **asdict(self.timetable)}
 
 
@@ -53,7 +65,9 @@ class Run:
 
     @classmethod
     def of(cls, row: RunRow, study: str) -> "Run":
-        return cls(row.schedule_id, study, row.due, row.attempt, row.started, row.outcome, row.message)
+        return cls(
+            row.schedule_id, study, row.due, row.attempt, row.started, row.outcome, row.message
+        )
 
     def __str__(self) -> str:
         return f"{self.started[:10]} {self.started[11:19]} UTC  {self.study}: {self.outcome}. {self.message}"
@@ -81,39 +95,75 @@ class Schedules(Displayed):
         if n is not None:
             n = found.settings.planner.request(n).n
         elif found.settings.goal == Goal():
-            raise StagewiseError("Give the number of subjects (--n), or give the study a goal or a budget.")
-        folders = [None if folder is None else str(Path(folder).expanduser().resolve()) for folder in (inbox, outbox)]
+            raise StagewiseError(
+                "Give the number of subjects (--n), or give the study a goal or a budget."
+            )
+        folders = [
+            None if folder is None else str(Path(folder).expanduser().resolve())
+            for folder in (inbox, outbox)
+        ]
         with self._store.database.session(write=True) as session:
-            others = session.scalars(select(ScheduleRow).where(ScheduleRow.next_due.is_not(None))).all()
-            inboxes, outboxes = {folders[0], *(o.inbox for o in others)}, {folders[1], *(o.outbox for o in others)}
+            others = session.scalars(
+                select(ScheduleRow).where(ScheduleRow.next_due.is_not(None))
+            ).all()
+            inboxes, outboxes = (
+                {folders[0], *(o.inbox for o in others)},
+                {folders[1], *(o.outbox for o in others)},
+            )
             if inboxes & outboxes - {None}:
-                raise ConflictError("An inbox cannot also be an outbox: blank sheets would be taken for results. Use two folders.")
-            if folders[0] and any(other.inbox == folders[0] and other.study_id != found.id for other in others):
-                raise ConflictError(f"{folders[0]} is already another study's inbox. Give each study its own.")
+                raise ConflictError(
+                    "An inbox cannot also be an outbox: blank sheets would be taken for results. Use two folders."
+                )
+            if folders[0] and any(
+                other.inbox == folders[0] and other.study_id != found.id for other in others
+            ):
+                raise ConflictError(
+                    f"{folders[0]} is already another study's inbox. Give each study its own."
+                )
             for folder in filter(None, folders):
                 try:
                     Path(folder).mkdir(parents=True, exist_ok=True)
                 except OSError as error:
-                    raise StagewiseError(f"Cannot use the folder {folder}: {error.strerror}. Choose another.") from None
+                    raise StagewiseError(
+                        f"Cannot use the folder {folder}: {error.strerror}. Choose another."
+                    ) from None
             first = timestamp(timetable.after(datetime.now(UTC)))
-            row = ScheduleRow(study_id=found.id, n=n, inbox=folders[0], outbox=folders[1], next_due=first, **asdict(timetable))
+            row = ScheduleRow(
+                study_id=found.id,
+                n=n,
+                inbox=folders[0],
+                outbox=folders[1],
+                next_due=first,
+                **asdict(timetable),
+            )
             session.add(row)
             session.flush()
             return Schedule.of(row, found.name)
 
     def all(self, study: str | None = None) -> list[Schedule]:
-        query = select(ScheduleRow, StudyRow.name).join(StudyRow).where(ScheduleRow.next_due.is_not(None))
+        query = (
+            select(ScheduleRow, StudyRow.name)
+            .join(StudyRow)
+            .where(ScheduleRow.next_due.is_not(None))
+        )
         if study is not None:
             query = query.where(StudyRow.id == self._store.open(study).id)
         with self._store.database.session() as session:
-            return [Schedule.of(row, name) for row, name in session.execute(query.order_by(ScheduleRow.id))]
+            return [
+                Schedule.of(row, name)
+                for row, name in session.execute(query.order_by(ScheduleRow.id))
+            ]
 
     def remove(self, which: int | str) -> list[Schedule]:
         """Remove the schedule with this number, or every schedule of the study with this name."""
         current = self.all()
-        chosen = [s for s in current if s.study == which] or [s for s in current if str(s.id) == str(which)]
+        chosen = [s for s in current if s.study == which] or [
+            s for s in current if str(s.id) == str(which)
+        ]
         if not chosen:
-            raise NotFoundError(f'There is no schedule with the number or study "{which}". See `schedule list`.')
+            raise NotFoundError(
+                f'There is no schedule with the number or study "{which}". See `schedule list`.'
+            )
         with self._store.database.session(write=True) as session:
             for schedule in chosen:
                 session.get_one(ScheduleRow, schedule.id).next_due = None
@@ -124,17 +174,29 @@ class Schedules(Displayed):
         query = select(RunRow, StudyRow.name).select_from(RunRow).join(ScheduleRow).join(StudyRow)
         if study is not None:
             query = query.where(StudyRow.id == self._store.open(study).id)
-        query = query.order_by(RunRow.id.desc()).limit(whole_number(last, "The number of runs", most=10**9))
+        query = query.order_by(RunRow.id.desc()).limit(
+            whole_number(last, "The number of runs", most=10**9)
+        )
         with self._store.database.session() as session:
             return [Run.of(row, name) for row, name in session.execute(query)][::-1]
 
     def sections(self) -> list[Section]:
-        return [Section("Schedules", [schedule_table(found) if (found := self.all()) else "None yet."])]
+        return [
+            Section("Schedules", [schedule_table(found) if (found := self.all()) else "None yet."])
+        ]
 
 
 def schedule_table(schedules: list[Schedule]) -> Table:
     rows = [
-        [str(s.id), s.study, str(s.n or "by goal"), str(s.timetable), s.timetable.local(s.next_due), s.inbox or "", s.outbox or ""]
+        [
+            str(s.id),
+            s.study,
+            str(s.n or "by goal"),
+            str(s.timetable),
+            s.timetable.local(s.next_due),
+            s.inbox or "",
+            s.outbox or "",
+        ]
         for s in schedules
     ]
     return Table(["number", "study", "subjects", "when", "next", "inbox", "outbox"], rows, "><>")

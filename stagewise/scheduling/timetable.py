@@ -35,10 +35,18 @@ class Timetable:
     timezone: str
 
     @classmethod
-    def of(cls, cron: str | None, every: str | timedelta | None, timezone: str | None) -> "Timetable":
+    def of(
+        cls, cron: str | None, every: str | timedelta | None, timezone: str | None
+    ) -> "Timetable":
         if (cron is None) == (every is None):
-            raise StagewiseError('Give one of a cron expression (--cron "0 9 * * 1-5") and an interval (--every 10m).')
-        timetable = cls(cron and " ".join(cron.split()), None if every is None else _seconds(every), _zone(timezone))
+            raise StagewiseError(
+                'Give one of a cron expression (--cron "0 9 * * 1-5") and an interval (--every 10m).'
+            )
+        timetable = cls(
+            cron and " ".join(cron.split()),
+            None if every is None else _seconds(every),
+            _zone(timezone),
+        )
         timetable.after(datetime.now(UTC))
         return timetable
 
@@ -61,22 +69,32 @@ class Timetable:
             ) from None
 
     def local(self, at: str) -> str:
-        return f"{datetime.fromisoformat(at).astimezone(ZoneInfo(self.timezone)):%Y-%m-%d %H:%M:%S %Z}"
+        return (
+            f"{datetime.fromisoformat(at).astimezone(ZoneInfo(self.timezone)):%Y-%m-%d %H:%M:%S %Z}"
+        )
 
     def __str__(self) -> str:
         if not self.every:
             return f"{self.cron} ({self.timezone})"
-        return next(f"every {self.every // size}{unit}" for unit, size in _UNITS.items() if self.every % size == 0)
+        return next(
+            f"every {self.every // size}{unit}"
+            for unit, size in _UNITS.items()
+            if self.every % size == 0
+        )
 
 
 def _seconds(every: str | timedelta) -> int:
     seconds = 0
     if isinstance(every, timedelta):
         seconds = int(every.total_seconds())
-    elif re.fullmatch(r"(\d{1,9}[wdhms])+", text := str(every).lower().replace(" ", "").replace("min", "m")):
+    elif re.fullmatch(
+        r"(\d{1,9}[wdhms])+", text := str(every).lower().replace(" ", "").replace("min", "m")
+    ):
         seconds = sum(int(count) * _UNITS[unit] for count, unit in re.findall(r"(\d+)(\D)", text))
     if not 1 <= seconds <= _LONGEST:
-        raise StagewiseError(f'The interval "{every}" is not from a second to a year. Write it as 30s, 10m, 2h or 1d.')
+        raise StagewiseError(
+            f'The interval "{every}" is not from a second to a year. Write it as 30s, 10m, 2h or 1d.'
+        )
     return seconds
 
 
@@ -88,4 +106,6 @@ def _zone(name: str | None) -> str:
         return ZoneInfo(name or tzlocal.get_localzone_name() or "UTC").key
     except (KeyError, ValueError, OSError):
         which = f'Unknown time zone "{name}"' if name else "This machine's time zone has no name"
-        raise StagewiseError(f"{which}. Give one such as Europe/London or UTC with --timezone.") from None
+        raise StagewiseError(
+            f"{which}. Give one such as Europe/London or UTC with --timezone."
+        ) from None

@@ -33,7 +33,10 @@ class Scheduler:
 
     def run_once(self) -> list[Run]:
         """Run every schedule now, whether or not it is due."""
-        runs = (run_if_due(self._store, schedule.id, now=True) for schedule in Schedules(self._store).all())
+        runs = (
+            run_if_due(self._store, schedule.id, now=True)
+            for schedule in Schedules(self._store).all()
+        )
         return [run for run in runs if run]
 
     def start(self) -> None:
@@ -45,7 +48,13 @@ class Scheduler:
             executors={"default": ThreadPoolExecutor(4), "look": ThreadPoolExecutor(1)},
             job_defaults={"misfire_grace_time": None, "coalesce": True},
         )
-        clock.add_job(self._look, "interval", seconds=_LOOK_SECONDS, next_run_time=datetime.now(UTC), executor="look")
+        clock.add_job(
+            self._look,
+            "interval",
+            seconds=_LOOK_SECONDS,
+            next_run_time=datetime.now(UTC),
+            executor="look",
+        )
         clock.start()
 
     def stop(self) -> None:
@@ -58,7 +67,10 @@ class Scheduler:
     def _look(self) -> None:
         """Hand the clock each schedule that falls due before the next look, or whose run crashed."""
         try:
-            due = {each.id: datetime.fromisoformat(each.next_due) for each in Schedules(self._store).all()}
+            due = {
+                each.id: datetime.fromisoformat(each.next_due)
+                for each in Schedules(self._store).all()
+            }
             with self._store.database.session() as session:
                 running = session.scalars(select(RunRow).filter_by(outcome="running"))
                 due |= {run.schedule_id: datetime.now(UTC) for run in running if has_crashed(run)}

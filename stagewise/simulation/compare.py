@@ -38,7 +38,9 @@ class Comparison(Displayed):
         for name, own in squares.items():
             mean = Figure.mean(own + 0 * base).value
             subjects = float(self.results[name].subjects.mean() * mean / base.mean())
-            needed[name] = Figure(subjects, subjects * Figure.mean(own / mean - base / base.mean()).error)
+            needed[name] = Figure(
+                subjects, subjects * Figure.mean(own / mean - base / base.mean()).error
+            )
         return needed
 
     def sections(self) -> list[Section]:
@@ -46,10 +48,20 @@ class Comparison(Displayed):
         target, rows = first.targets[0].name, []
         for name, result in self.results.items():
             summary = result.summary()
-            match = f"{needed[name].value:,.0f} ± {needed[name].error:,.0f}" if math.isfinite(needed[name].value) else "–"
+            match = (
+                f"{needed[name].value:,.0f} ± {needed[name].error:,.0f}"
+                if math.isfinite(needed[name].value)
+                else "–"
+            )
             figures = str(summary[f"{target} rmse"]), percent(summary["no finite fit"].value, 1)
             rows.append([name, *figures, f"{summary['subjects'].value:.1f}", match])
-        header = ["policy", f"RMSE of {target}", "no finite fit", "subjects used", f"needed to match {rows[0][0]}"]
+        header = [
+            "policy",
+            f"RMSE of {target}",
+            "no finite fit",
+            "subjects used",
+            f"needed to match {rows[0][0]}",
+        ]
         title = f"{plural(first.alpha.size, 'trial')} of each policy, on the same subjects, seed {first.seed}"
         return [Section(title, [Table(header, rows, "<>>>>"), first.summary().note])]
 
@@ -70,12 +82,21 @@ def compare(
     **options: Any,
 ) -> Comparison:
     """Simulate each of `policies` on common random numbers. The rest is as for `simulate`."""
-    named = dict(policies) if isinstance(policies, Mapping) else {_name(each): each for each in policies}
+    named = (
+        dict(policies)
+        if isinstance(policies, Mapping)
+        else {_name(each): each for each in policies}
+    )
     if isinstance(policies, str) or not named or len(named) < len(policies):
-        raise StagewiseError('Give policies with different names, as in {"ours": "adaptive", "theirs": rule}.')
+        raise StagewiseError(
+            'Give policies with different names, as in {"ours": "adaptive", "theirs": rule}.'
+        )
     shared = checked_seed(seed)
     return Comparison(
-        {name: simulate(model, truth, *arguments, policy=each, seed=shared, **options) for name, each in named.items()}
+        {
+            name: simulate(model, truth, *arguments, policy=each, seed=shared, **options)
+            for name, each in named.items()
+        }
     )
 
 

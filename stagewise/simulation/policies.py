@@ -55,7 +55,9 @@ class Fixed:
 
     def __call__(self, history: History, n: int) -> tuple[Array, Array]:
         doses = np.asarray(self.doses, dtype=float)
-        weights = np.ones(doses.size) if self.weights is None else np.asarray(self.weights, dtype=float)
+        weights = (
+            np.ones(doses.size) if self.weights is None else np.asarray(self.weights, dtype=float)
+        )
         # Each stage makes up what rounding left short, so that small stages cover every dose.
         so_far = (history.n[0] * (history.doses[0] == doses[:, None])).sum(axis=1)
         owed = np.maximum(weights / weights.sum() * (so_far.sum() + n) - so_far, 0)
@@ -87,16 +89,22 @@ class Chooser:
     oracle: bool = False
 
     @classmethod
-    def of(cls, policy: str | Policy, planner: Planner, truth: Guess, guess: Guess | None, total: int) -> "Chooser":
+    def of(
+        cls, policy: str | Policy, planner: Planner, truth: Guess, guess: Guess | None, total: int
+    ) -> "Chooser":
         if isinstance(policy, Fixed):
             weights = 1 if policy.weights is None else policy.weights
             if not design_rows(planner.model, (policy.doses, weights), "Fixed").n.sum():
-                raise StagewiseError("A fixed design needs at least one dose with a weight above 0.")
+                raise StagewiseError(
+                    "A fixed design needs at least one dose with a weight above 0."
+                )
         if callable(policy):
             return cls(planner, own=policy)
         name = one_of(policy, ("adaptive", "fixed", "oracle"), "policy")
         if name == "oracle":
-            oracle = Planner.of(truth.model, planner.dose_range, planner.criterion, planner.protocol)
+            oracle = Planner.of(
+                truth.model, planner.dose_range, planner.criterion, planner.protocol
+            )
             return cls(oracle, at=truth, oracle=True)
         if name == "adaptive":
             return cls(planner, at=guess)
@@ -110,31 +118,58 @@ class Chooser:
             return self._ask(self.own, standing, n)
         planner, size = self.planner, standing.data.size
         if self.oracle:
-            data = Observations.of_rows(planner.model, standing.doses, standing.n, standing.responses)
+            data = Observations.of_rows(
+                planner.model, standing.doses, standing.n, standing.responses
+            )
         elif not (self.at and (standing.status == Status.NO_DATA).all()):
-            return planner.next_stage(planner.assess(standing.data, standing.status, standing.fit, n), n)
+            return planner.next_stage(
+                planner.assess(standing.data, standing.status, standing.fit, n), n
+            )
         else:
             data = standing.data
         assert self.at is not None
-        return planner.next_stage(Knowledge.given(data, np.full(size, self.at.alpha), np.full(size, self.at.beta)), n)
+        return planner.next_stage(
+            Knowledge.given(data, np.full(size, self.at.alpha), np.full(size, self.at.beta)), n
+        )
 
     def _ask(self, policy: Policy, standing: Standing, n: int) -> Stage:
         rows = standing.doses.T, standing.n.T / self.planner.protocol.exposure, standing.responses.T
-        history = History(standing.stage, *rows, STATUS_LABELS[standing.status], standing.fit.alpha, standing.fit.beta)
+        history = History(
+            standing.stage,
+            *rows,
+            STATUS_LABELS[standing.status],
+            standing.fit.alpha,
+            standing.fit.beta,
+        )
         answer, size = policy(history, n), standing.data.size
         try:
-            doses, counts = np.broadcast_arrays(*(np.asarray(part, dtype=float) for part in answer), np.zeros((size, 1)))[:-1]
+            doses, counts = np.broadcast_arrays(
+                *(np.asarray(part, dtype=float) for part in answer), np.zeros((size, 1))
+            )[:-1]
             usable = doses.shape[0] == size and doses.ndim == 2
         except (TypeError, ValueError):
             usable = False
         if not usable:
-            raise StagewiseError(f"A policy must return doses and counts, each of shape (doses,) or ({size}, doses).")
+            raise StagewiseError(
+                f"A policy must return doses and counts, each of shape (doses,) or ({size}, doses)."
+            )
         if np.any(counts < 0) or np.any(counts % 1 != 0) or np.any(counts.sum(axis=1) != n):
-            raise StagewiseError(f"At stage {standing.stage} the policy's counts are not whole numbers that sum to {n}.")
+            raise StagewiseError(
+                f"At stage {standing.stage} the policy's counts are not whole numbers that sum to {n}."
+            )
         low, high = self.planner.dose_range
         if not np.all(((doses >= low) & (doses <= high) | (doses == 0)) | (counts == 0)):
-            raise StagewiseError(f"At stage {standing.stage} the policy chose a dose outside {low:g} to {high:g}.")
-        return Stage.of(np.where(counts > 0, doses, doses.take(counts.argmax(axis=1) + np.arange(size) * doses.shape[1])[:, None]).T, counts.T.copy())
+            raise StagewiseError(
+                f"At stage {standing.stage} the policy chose a dose outside {low:g} to {high:g}."
+            )
+        return Stage.of(
+            np.where(
+                counts > 0,
+                doses,
+                doses.take(counts.argmax(axis=1) + np.arange(size) * doses.shape[1])[:, None],
+            ).T,
+            counts.T.copy(),
+        )
 
 
 @dataclass(frozen=True)
@@ -146,5 +181,11 @@ class _FirstStage:
 
     def __call__(self, history: History | None, n: int) -> tuple[Array, Array]:
         planner = self.planner
-        first = plan(self.guess or planner.model, n, planner.dose_range, planner.criterion, **planner.protocol.to_dict())
+        first = plan(
+            self.guess or planner.model,
+            n,
+            planner.dose_range,
+            planner.criterion,
+            **planner.protocol.to_dict(),
+        )
         return first.doses, first.counts

@@ -63,7 +63,9 @@ class Summary(Displayed, Mapping[str, Figure]):
 
     def sections(self) -> list[Section]:
         rows = [[name, number(each.value), number(each.error, 2)] for name, each in self.items()]
-        return [Section(self.title, [Table(["", "value", "Monte Carlo error"], rows, "<>>"), self.note])]
+        return [
+            Section(self.title, [Table(["", "value", "Monte Carlo error"], rows, "<>>"), self.note])
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         return {name: figure.to_dict() for name, figure in self.items()}
@@ -113,7 +115,9 @@ class Simulation(Displayed):
         return _value(self._target(target), self.model, self.alpha, self.beta)
 
     def true_value(self, target: str | None = None) -> float:
-        return float(_value(self._target(target), self.truth.model, self.truth.alpha, self.truth.beta))
+        return float(
+            _value(self._target(target), self.truth.model, self.truth.alpha, self.truth.beta)
+        )
 
     @quietly
     def errors(self, target: str | None = None) -> Array:
@@ -127,7 +131,9 @@ class Simulation(Displayed):
         """Each trial's 95% limits, for a target and a method that the simulation was asked for."""
         key = f"{self._target(target).name} {method or (*self.methods, 'fieller')[0]}"
         if f"{key} lower" not in self.columns:
-            raise StagewiseError(f'This simulation has no "{key}" interval. Ask for it with `targets` and `intervals`.')
+            raise StagewiseError(
+                f'This simulation has no "{key}" interval. Ask for it with `targets` and `intervals`.'
+            )
         return self.columns[f"{key} lower"], self.columns[f"{key} upper"]
 
     def _target(self, name: str | None) -> Target:
@@ -147,7 +153,9 @@ class Simulation(Displayed):
             figures[f"{name} median absolute error"] = Figure.median(np.abs(errors))
             for method in self.methods:
                 lower, upper = self.interval(name, method)
-                figures[f"{name} {method} coverage"] = Figure.mean((lower <= true) & (true <= upper))
+                figures[f"{name} {method} coverage"] = Figure.mean(
+                    (lower <= true) & (true <= upper)
+                )
                 if self.model.is_dose(target):
                     lower, upper = self.model.to_x(lower), self.model.to_x(upper)
                 figures[f"{name} {method} median width"] = Figure.median(upper - lower)

@@ -68,7 +68,11 @@ def simulate(
     `sigma` is the error of a rate. `targets` adds to the criterion's own. `keep` trials keep their
     data. The other keywords are those of `Protocol`.
     """
-    if not isinstance(model, Model) or model.kind == "design-only" or model.background == "estimate":
+    if (
+        not isinstance(model, Model)
+        or model.kind == "design-only"
+        or model.background == "estimate"
+    ):
         raise StagewiseError(
             "A simulation needs a Model that can be fitted, with any background as a fixed number."
         )
@@ -117,7 +121,9 @@ def _check_truth(truth: Guess, planner: Planner) -> None:
             "with the same kind of response."
         )
     if not np.all(np.abs(truth.model.mean(truth.alpha, truth.beta, planner.dose_range)) < 1e12):
-        raise StagewiseError("The true response is undefined or above 1e12 in the dose range. Narrow the range.")
+        raise StagewiseError(
+            "The true response is undefined or above 1e12 in the dose range. Narrow the range."
+        )
 
 
 def _starting_data(model: Model, start: Any) -> Data:
@@ -130,7 +136,9 @@ def _starting_data(model: Model, start: Any) -> Data:
 
 def _sigma(model: Model, truth: Truth, sigma: float | None) -> float:
     if sigma is not None and model.kind != "rate":
-        raise StagewiseError(f"sigma is the error of a rate, and {model.name} has none. Leave it out.")
+        raise StagewiseError(
+            f"sigma is the error of a rate, and {model.name} has none. Leave it out."
+        )
     if sigma is None and isinstance(truth, Fit) and truth.pearson and truth.df:
         return float(np.sqrt(truth.pearson / truth.df))
     return 1.0 if sigma is None else positive_number(sigma, "sigma")
@@ -146,10 +154,14 @@ def _targets(planner: Planner, names: Sequence[str]) -> tuple[Target, ...]:
     return tuple(dict.fromkeys(targets))
 
 
-def _stage_sizes(stages: Any, planner: Planner, goal: Goal, start: Data, *, by_protocol: bool) -> tuple[int, ...]:
+def _stage_sizes(
+    stages: Any, planner: Planner, goal: Goal, start: Data, *, by_protocol: bool
+) -> tuple[int, ...]:
     """The stages that fit in the budget; the last may be cut short."""
     if np.ndim(stages) != 1 or not 0 < len(stages) <= MOST_STAGES:
-        raise StagewiseError(f"`stages` lists from 1 to {MOST_STAGES:,} stage sizes, as in [24, 24, 24].")
+        raise StagewiseError(
+            f"`stages` lists from 1 to {MOST_STAGES:,} stage sizes, as in [24, 24, 24]."
+        )
     left = (goal.budget or np.inf) - start.subjects / planner.protocol.exposure
     possible, sizes = planner.protocol.sizes(planner.allowed), []
     for size in stages:
@@ -170,13 +182,20 @@ def _stage_sizes(stages: Any, planner: Planner, goal: Goal, start: Data, *, by_p
 def _jobs(scenario: Scenario, trials: int, keep: int) -> list[tuple[Scenario, int, int, int]]:
     """Chunks depend on the scenario alone, never on the workers or the policy."""
     cap = scenario.planner.protocol.max_per_dose or MOST_SUBJECTS
-    groups = len(scenario.start) + sum(min(n, 8 + scenario.planner.protocol.min_doses + n // cap) for n in scenario.stages)
+    groups = len(scenario.start) + sum(
+        min(n, 8 + scenario.planner.protocol.min_doses + n // cap) for n in scenario.stages
+    )
     size = max(1, min(_CHUNK, _CELLS // groups))
     starts = enumerate(range(0, trials, size))
-    return [(scenario, i, min(size, trials - at), min(size, trials - at, max(keep - at, 0))) for i, at in starts]
+    return [
+        (scenario, i, min(size, trials - at), min(size, trials - at, max(keep - at, 0)))
+        for i, at in starts
+    ]
 
 
-def _run(jobs: Sequence[tuple[Scenario, int, int, int]], workers: int, executor: Executor | None) -> Iterator[Outcome]:
+def _run(
+    jobs: Sequence[tuple[Scenario, int, int, int]], workers: int, executor: Executor | None
+) -> Iterator[Outcome]:
     if executor is None and min(workers, len(jobs)) == 1:
         yield from (run_chunk(*job) for job in jobs)
         return
@@ -188,7 +207,9 @@ def _run(jobs: Sequence[tuple[Scenario, int, int, int]], workers: int, executor:
                 "The policy or criterion cannot be sent to other processes. Define it at the top "
                 "level of a module, or use workers=1."
             ) from None
-    with nullcontext(executor) if executor else ProcessPoolExecutor(min(workers, len(jobs))) as pool:
+    with (
+        nullcontext(executor) if executor else ProcessPoolExecutor(min(workers, len(jobs))) as pool
+    ):
         waiting: deque[Future[Outcome]] = deque()
         try:
             for job in jobs:
@@ -217,4 +238,6 @@ def _gathered(scenario: Scenario, outcomes: Iterable[Outcome]) -> Simulation:
         columns[name] = frozen(values, values.dtype.type)
     kept = [trial for part in parts for trial in part.kept]
     truth, model = scenario.subjects.truth, scenario.planner.model
-    return Simulation(model, truth, scenario.targets, scenario.methods, scenario.seed, columns, kept)
+    return Simulation(
+        model, truth, scenario.targets, scenario.methods, scenario.seed, columns, kept
+    )

@@ -24,7 +24,9 @@ class Subjects:
     sigma: float
     exposure: float
 
-    def respond(self, rng: np.random.Generator, means: Array, counts: Array, n: int, keep: int) -> Responses:
+    def respond(
+        self, rng: np.random.Generator, means: Array, counts: Array, n: int, keep: int
+    ) -> Responses:
         """Run a stage of `n` in every trial. A trial that has stopped has counts of 0."""
         kind, trials = self.truth.model.kind, counts.shape[1]
         ends = np.cumsum(counts, axis=0).astype(np.int32)
@@ -33,14 +35,22 @@ class Subjects:
         for first in range(0, n, batch):
             subject = np.arange(first, min(first + batch, n), dtype=np.int32)[:, None]
             shape = len(subject), trials
-            luck = rng.random(shape, dtype=np.float32) if kind == "binary" else rng.standard_normal(shape)
+            luck = (
+                rng.random(shape, dtype=np.float32)
+                if kind == "binary"
+                else rng.standard_normal(shape)
+            )
             kept.append(luck[:, :keep])
             before = np.zeros(shape, dtype=bool)
             for row, end in enumerate(ends):
                 through = subject < end
                 here, before = through ^ before, through
                 if kind == "binary":
-                    sums[row] += (here & (luck < means[row].astype(np.float32))).view(np.uint8).sum(axis=0, dtype=np.uint8)
+                    sums[row] += (
+                        (here & (luck < means[row].astype(np.float32)))
+                        .view(np.uint8)
+                        .sum(axis=0, dtype=np.uint8)
+                    )
                 else:
                     errors = luck * here
                     sums[row] += errors.sum(axis=0)
@@ -49,7 +59,9 @@ class Subjects:
             return Responses(sums)
         size = np.maximum(counts, 1)
         if kind == "count":
-            return Responses(_poisson_quantile(sums / np.sqrt(size), means * counts * self.exposure))
+            return Responses(
+                _poisson_quantile(sums / np.sqrt(size), means * counts * self.exposure)
+            )
         within = self.sigma**2 * np.maximum(squares - sums**2 / size, 0)
         return Responses(means * counts + self.sigma * sums, within, self.sigma * np.vstack(kept))
 

@@ -73,7 +73,13 @@ class _Histories(Batch):
             data = Observations.of_rows(model, self.doses, self.n, self.y)
         data.within, data.measurements = self.within, self.measurements
         found = maximum_likelihood(model.curve, data)
-        fit = Inference(model, data, found.alpha, found.beta, data.information(model.curve, found.alpha, found.beta))
+        fit = Inference(
+            model,
+            data,
+            found.alpha,
+            found.beta,
+            data.information(model.curve, found.alpha, found.beta),
+        )
         if model.kind == "rate" or scenario.goal.precision or stage > len(scenario.stages):
             scatter = Scatter.of(model.curve, data, found.alpha, found.beta)
             fit.dispersion, fit.df = scatter.dispersion(model.curve, scenario.heterogeneity)
@@ -100,7 +106,9 @@ def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcom
         subjects += n * going[owner]
         responses += drawn.total.sum(axis=0)
         for trial in np.flatnonzero(going[owner[:keep]]):
-            kept[trial].append(_as_data(scenario, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial))
+            kept[trial].append(
+                _as_data(scenario, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial)
+            )
         histories, owner = _grown(scenario, histories, owner, stage, drawn)
     final = _final(scenario, histories.standing(scenario, len(scenario.stages) + 1))
     columns = {name: values[owner] for name, values in final.items()}
@@ -113,7 +121,10 @@ def _chosen(chooser: Chooser, standing: Standing, going: Array, n: int) -> Stage
         return chooser.choose(standing, n)
     which = np.flatnonzero(going)
     part = chooser.choose(standing[which], n)
-    stage = Stage(np.repeat(standing.doses[-1:], len(part.doses), axis=0), np.zeros((len(part.doses), going.size)))
+    stage = Stage(
+        np.repeat(standing.doses[-1:], len(part.doses), axis=0),
+        np.zeros((len(part.doses), going.size)),
+    )
     stage.doses[:, which], stage.counts[:, which] = part.doses, part.counts
     return stage
 
@@ -148,7 +159,9 @@ def _grown(
 def _as_data(scenario: Scenario, stage: Stage, means: Array, drawn: Responses, trial: Any) -> Data:
     doses, counts = stage.doses[:, 0], stage.counts[:, 0].astype(int)
     if drawn.each is not None:
-        return Data(np.repeat(doses, counts), response=np.repeat(means, counts) + drawn.each[:, trial])
+        return Data(
+            np.repeat(doses, counts), response=np.repeat(means, counts) + drawn.each[:, trial]
+        )
     return Data(doses, counts * scenario.subjects.exposure, drawn.total[:, trial]).take(counts > 0)
 
 
@@ -161,15 +174,21 @@ def _final(scenario: Scenario, standing: Standing) -> dict[str, Array]:
         alpha[which], beta[which] = penalised(model.curve, standing.data[which])
     # Firth's curve is level where nothing varies, so there the search's prior is the penalty.
     if (which := np.flatnonzero(~(np.abs(beta) > 0))).size:
-        alpha[which], beta[which] = working_values(model, standing.data[which], *scenario.planner.search_range())
+        alpha[which], beta[which] = working_values(
+            model, standing.data[which], *scenario.planner.search_range()
+        )
     columns = {"alpha": alpha, "beta": beta, "status": status}
     ok = np.flatnonzero(status == Status.OK)
     for target in scenario.targets:
         for method in scenario.methods:
             limits = np.array([[-np.inf], [np.inf]]) + np.zeros(status.size)
             if ok.size:
-                limits[:, ok] = (fit if ok.size == status.size else fit[ok]).interval(target, method, 0.95)[1:]
+                limits[:, ok] = (fit if ok.size == status.size else fit[ok]).interval(
+                    target, method, 0.95
+                )[1:]
             if model.is_log and model.is_dose(target):
                 limits = np.maximum(limits, 0)
-            columns[f"{target.name} {method} lower"], columns[f"{target.name} {method} upper"] = limits
+            columns[f"{target.name} {method} lower"], columns[f"{target.name} {method} upper"] = (
+                limits
+            )
     return columns

@@ -23,16 +23,22 @@ class Database:
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.url = _url(os.fspath(location))
-        self.path = Path(self.url.database or "") if self.url.get_backend_name() == "sqlite" else None
+        self.path = (
+            Path(self.url.database or "") if self.url.get_backend_name() == "sqlite" else None
+        )
         self.name = str(self.path or self.url.set(query={}).render_as_string(hide_password=True))
         options: dict[str, Any] = {"pool_pre_ping": True, "connect_args": {"connect_timeout": 10}}
         if self.path:
             # No connection outlives its transaction, so the file can be copied at any other time.
             options = {"poolclass": NullPool, "connect_args": {"timeout": _WAIT_SECONDS}}
         try:
-            self.engine = create_engine(self.url, json_serializer=_strict_json, hide_parameters=True, **options)
+            self.engine = create_engine(
+                self.url, json_serializer=_strict_json, hide_parameters=True, **options
+            )
         except ImportError:
-            raise StoreError('PostgreSQL needs its driver. Install stagewise with the extra "postgres".') from None
+            raise StoreError(
+                'PostgreSQL needs its driver. Install stagewise with the extra "postgres".'
+            ) from None
         if self.path:
             event.listen(self.engine, "connect", _take_over_transactions)
 
@@ -65,12 +71,20 @@ class Database:
             cause = cause.replace(secret, "***") if secret else cause
         if isinstance(error, sqlite3.Error) and error.sqlite_errorname == "SQLITE_NOTADB":
             return self.not_a_store()
-        check = "that its folder exists, its permissions and the free space" if self.path else "the server and the address"
+        check = (
+            "that its folder exists, its permissions and the free space"
+            if self.path
+            else "the server and the address"
+        )
         saved = " Nothing was saved." * write
-        return StoreError(f"Cannot {'write to' if write else 'read'} the store {self.name}: {cause}.{saved} Check {check}.")
+        return StoreError(
+            f"Cannot {'write to' if write else 'read'} the store {self.name}: {cause}.{saved} Check {check}."
+        )
 
     def not_a_store(self) -> StoreError:
-        return StoreError(f"{self.name} is not a stagewise store, and was left as it is. Name another with --db.")
+        return StoreError(
+            f"{self.name} is not a stagewise store, and was left as it is. Name another with --db."
+        )
 
 
 def _url(location: str) -> URL:
@@ -81,11 +95,15 @@ def _url(location: str) -> URL:
             url = make_url(location)
         except (exc.ArgumentError, ValueError):
             url = URL.create("unknown")
-    if url.drivername in ("postgres", "postgresql", "postgresql+psycopg") and "@" not in (url.host or ""):
+    if url.drivername in ("postgres", "postgresql", "postgresql+psycopg") and "@" not in (
+        url.host or ""
+    ):
         return url.set(drivername="postgresql+psycopg")
     if url.get_backend_name() != "sqlite" or url.database in (None, "", ":memory:"):
         # The location is not repeated here, because it may hold a password.
-        raise StoreError("A store is a file's path, sqlite:///PATH or postgresql://USER:PASSWORD@HOST/NAME.")
+        raise StoreError(
+            "A store is a file's path, sqlite:///PATH or postgresql://USER:PASSWORD@HOST/NAME."
+        )
     return URL.create("sqlite", database=str(Path(url.database or "").expanduser().absolute()))
 
 

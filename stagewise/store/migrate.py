@@ -31,7 +31,9 @@ def ensure_current(database: Database) -> None:
             _back_up(database.path, found)
         upgrade(connection, FORMATS[-1])
         if database.path and connection.exec_driver_sql("PRAGMA foreign_key_check").first():
-            raise StoreError(f"{database.name} is damaged, and was not upgraded. Restore it from a backup.")
+            raise StoreError(
+                f"{database.name} is damaged, and was not upgraded. Restore it from a backup."
+            )
 
 
 def _format(database: Database, connection: Connection) -> str | None:
@@ -56,13 +58,17 @@ def _back_up(path: Path, found: str) -> None:
         with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(copy)) as target:
             source.backup(target)
     except sqlite3.Error as error:
-        raise StoreError(f"Cannot back {path} up before upgrading it: {error}. Check the folder's permissions and free space.") from None
+        raise StoreError(
+            f"Cannot back {path} up before upgrading it: {error}. Check the folder's permissions and free space."
+        ) from None
 
 
 def migrations_folder() -> Path:
     """Inside the package in a wheel; beside it in a checkout."""
     package = Path(__file__).resolve().parent.parent
-    return next(path for path in (package / "_migrations", package.parent / "migrations") if path.is_dir())
+    return next(
+        path for path in (package / "_migrations", package.parent / "migrations") if path.is_dir()
+    )
 
 
 def upgrade(connection: Connection, revision: str) -> None:

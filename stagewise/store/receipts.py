@@ -16,13 +16,21 @@ def _digest(text: str) -> str:
 
 def receipt(session: Session, study_id: int, key: str | None, request: str) -> Json | None:
     """The answer that this key got before."""
-    if not key or not (row := session.scalar(select(ReceiptRow).filter_by(study_id=study_id, key=_digest(key)))):
+    if not key or not (
+        row := session.scalar(select(ReceiptRow).filter_by(study_id=study_id, key=_digest(key)))
+    ):
         return None
     if row.request != _digest(request):
-        raise ConflictError("That key was already used for a different request. Use a new key for each new one.")
+        raise ConflictError(
+            "That key was already used for a different request. Use a new key for each new one."
+        )
     return row.answer
 
 
-def keep_receipt(session: Session, study_id: int, key: str | None, request: str, answer: Json) -> None:
+def keep_receipt(
+    session: Session, study_id: int, key: str | None, request: str, answer: Json
+) -> None:
     if key:
-        session.add(ReceiptRow(study_id=study_id, key=_digest(key), request=_digest(request), answer=answer))
+        session.add(
+            ReceiptRow(study_id=study_id, key=_digest(key), request=_digest(request), answer=answer)
+        )

@@ -24,14 +24,18 @@ def clean_text(text: object, what: str, most: int = 1000, *, required: bool = Fa
     if required and not line:
         raise StagewiseError(f"{what} is needed. Give a few words.")
     if len(line) > most:
-        raise StagewiseError(f"{what} can have at most {most} characters, not {len(line):,}. Shorten it.")
+        raise StagewiseError(
+            f"{what} can have at most {most} characters, not {len(line):,}. Shorten it."
+        )
     return line
 
 
 def signature(who: str | None) -> str:
     """Who is acting: as given, else STAGEWISE_USER, else the login name."""
     try:
-        return clean_text(who or os.environ.get("STAGEWISE_USER") or getpass.getuser(), "The name", 100)
+        return clean_text(
+            who or os.environ.get("STAGEWISE_USER") or getpass.getuser(), "The name", 100
+        )
     except (KeyError, OSError):  # A container may run as a user with no name.
         return "unknown"
 
@@ -48,11 +52,15 @@ class Settings:
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model) or self.model.kind == "design-only":
-            raise StagewiseError('A study needs a Model that can be fitted, such as Model("logit").')
+            raise StagewiseError(
+                'A study needs a Model that can be fitted, such as Model("logit").'
+            )
         if not isinstance(self.goal, Goal):
             raise StagewiseError("A study's goal is a Goal, as in Goal(ratio=2, budget=200).")
         if not isinstance(self.criterion, str):
-            raise StagewiseError("A study keeps its criterion as text. Pass one written in Python to plan().")
+            raise StagewiseError(
+                "A study keeps its criterion as text. Pass one written in Python to plan()."
+            )
         vars(self).update(
             dose_range=checked_range(self.model, self.dose_range),
             criterion=criterion_from(self.criterion).name,
@@ -63,7 +71,9 @@ class Settings:
     @cached_property
     def planner(self) -> Planner:
         """Building it checks that the settings can be planned with."""
-        return Planner.of(known_background(self.model), self.dose_range, self.criterion, self.protocol)
+        return Planner.of(
+            known_background(self.model), self.dose_range, self.criterion, self.protocol
+        )
 
     def changed(self, changes: dict[str, Any]) -> "Settings":
         """With some fields, or some rules of the protocol, replaced."""
@@ -89,7 +99,11 @@ class Settings:
 
     @classmethod
     def from_dict(cls, body: dict[str, Any]) -> "Settings":
-        parts = {"model": Model(**body["model"]), "protocol": Protocol.of(body["protocol"]), "goal": Goal(**body["goal"])}
+        parts = {
+            "model": Model(**body["model"]),
+            "protocol": Protocol.of(body["protocol"]),
+            "goal": Goal(**body["goal"]),
+        }
         return cls(**{**body, **parts})
 
     def described(self) -> dict[str, str]:
@@ -100,6 +114,8 @@ class Settings:
             "dose range": with_unit(" to ".join(map(exact, self.dose_range)), self.unit),
             "criterion": self.criterion,
             "protocol": str(self.protocol),
-            "goal": ", ".join(f"{name} {exact(value)}" for name, value in asdict(self.goal).items() if value),
+            "goal": ", ".join(
+                f"{name} {exact(value)}" for name, value in asdict(self.goal).items() if value
+            ),
             "heterogeneity": "" if self.heterogeneity == "auto" else self.heterogeneity,
         }

@@ -58,8 +58,17 @@ class StageRecord:
         return self.versions[-1].action == "voided"
 
     def to_dict(self) -> dict[str, Any]:
-        head = {"number": self.number, "plan": self.plan, "voided": self.voided, "subjects": self.data.subjects}
-        return {**head, **self.versions[-1].to_dict(), "earlier": [v.to_dict() for v in self.versions[:-1]]}
+        head = {
+            "number": self.number,
+            "plan": self.plan,
+            "voided": self.voided,
+            "subjects": self.data.subjects,
+        }
+        return {
+            **head,
+            **self.versions[-1].to_dict(),
+            "earlier": [v.to_dict() for v in self.versions[:-1]],
+        }
 
 
 @dataclass(frozen=True)
@@ -79,7 +88,13 @@ class PlanRecord:
         return Plan.from_dict(self.body)
 
     def to_dict(self) -> dict[str, Any]:
-        return {**self.body, **{name: getattr(self, name) for name in ("at", "who", "version", "out_of_date", "stage")}}
+        return {
+            **self.body,
+            **{
+                name: getattr(self, name)
+                for name in ("at", "who", "version", "out_of_date", "stage")
+            },
+        }
 
 
 class Change(NamedTuple):
@@ -107,14 +122,29 @@ class Snapshot(Displayed):
     @classmethod
     def load(cls, session: Session, study_id: int) -> "Snapshot":
         study = session.get_one(StudyRow, study_id)
-        settings = session.scalars(select(SettingsRow).filter_by(study_id=study_id).order_by(SettingsRow.id))
+        settings = session.scalars(
+            select(SettingsRow).filter_by(study_id=study_id).order_by(SettingsRow.id)
+        )
         stages = load_stages(session, study_id)
         answers = {stage.plan: stage.number for stage in reversed(stages)}
         plans = [
-            PlanRecord(row.number, row.body, row.at, row.who, row.version, row.revision != study.revision, answers.get(row.number))
-            for row in session.scalars(select(PlanRow).filter_by(study_id=study_id).order_by(PlanRow.number))
+            PlanRecord(
+                row.number,
+                row.body,
+                row.at,
+                row.who,
+                row.version,
+                row.revision != study.revision,
+                answers.get(row.number),
+            )
+            for row in session.scalars(
+                select(PlanRow).filter_by(study_id=study_id).order_by(PlanRow.number)
+            )
         ]
-        records = (SettingsRecord(Settings.from_dict(row.body), row.reason, row.at, row.who) for row in settings)
+        records = (
+            SettingsRecord(Settings.from_dict(row.body), row.reason, row.at, row.who)
+            for row in settings
+        )
         return cls(study.name, study.revision, tuple(records), stages, tuple(plans))
 
     @property
@@ -144,12 +174,16 @@ class Snapshot(Displayed):
 
     def stage(self, number: int) -> StageRecord:
         if not 1 <= number <= len(self.stages):
-            raise NotFoundError(f'"{self.name}" has no stage {number}. It has {len(self.stages)}; see study show.')
+            raise NotFoundError(
+                f'"{self.name}" has no stage {number}. It has {len(self.stages)}; see study show.'
+            )
         return self.stages[number - 1]
 
     def plan(self, number: int) -> PlanRecord:
         if not 1 <= number <= len(self.plans):
-            raise NotFoundError(f'"{self.name}" has no plan {number}. It has {len(self.plans)}; see study show.')
+            raise NotFoundError(
+                f'"{self.name}" has no plan {number}. It has {len(self.plans)}; see study show.'
+            )
         return self.plans[number - 1]
 
     @cached_property
@@ -160,7 +194,11 @@ class Snapshot(Displayed):
     def _changes(self) -> Iterator[Change]:
         for old, new in pairwise(self.all_settings):
             before, after = old.settings.described(), new.settings.described()
-            parts = (f"{key} from {before[key] or 'none'} to {value or 'none'}" for key, value in after.items() if value != before[key])
+            parts = (
+                f"{key} from {before[key] or 'none'} to {value or 'none'}"
+                for key, value in after.items()
+                if value != before[key]
+            )
             yield Change(new.at, new.who, f"Changed {'; '.join(parts)}", new.reason)
         for stage in self.stages:
             for earlier, version in pairwise(stage.versions):
@@ -177,18 +215,43 @@ class Snapshot(Displayed):
     def sections(self) -> list[Section]:
         described = [[key, value] for key, value in self.settings.described().items() if value]
         stages = [
-            [str(s.number), when(s.versions[0].at), str(np.unique(s.data.dose).size), exact(s.data.subjects), s.data.source, s.versions[-1].action]
+            [
+                str(s.number),
+                when(s.versions[0].at),
+                str(np.unique(s.data.dose).size),
+                exact(s.data.subjects),
+                s.data.source,
+                s.versions[-1].action,
+            ]
             for s in self.stages[-_SHOWN:]
         ]
-        plans = [[str(p.number), when(p.at), str(p.body["n"]), p.body["basis"], self.standing(p)] for p in self.plans[-_SHOWN:]]
-        changes = [f"{when(c.at)}, {c.who}: {c.what}." + f" Reason: {c.reason}" * bool(c.reason) for c in self.history]
+        plans = [
+            [str(p.number), when(p.at), str(p.body["n"]), p.body["basis"], self.standing(p)]
+            for p in self.plans[-_SHOWN:]
+        ]
+        changes = [
+            f"{when(c.at)}, {c.who}: {c.what}." + f" Reason: {c.reason}" * bool(c.reason)
+            for c in self.history
+        ]
         return [
             Section(f"Study {self.name}", [Table([], described)]),
             *self.knowledge(),
-            _latest("Stages", len(self.stages), Table(["stage", "recorded", "doses", "subjects", "file", "state"], stages, "><>>")),
-            _latest("Plans", len(self.plans), Table(["plan", "made", "subjects", "basis", "state"], plans, "><>")),
+            _latest(
+                "Stages",
+                len(self.stages),
+                Table(["stage", "recorded", "doses", "subjects", "file", "state"], stages, "><>>"),
+            ),
+            _latest(
+                "Plans",
+                len(self.plans),
+                Table(["plan", "made", "subjects", "basis", "state"], plans, "><>"),
+            ),
             Section("Corrections and changes", changes),
-            *([replace(self.current_plan.plan, unit=self.settings.unit).to_run()] if self.current_plan else []),
+            *(
+                [replace(self.current_plan.plan, unit=self.settings.unit).to_run()]
+                if self.current_plan
+                else []
+            ),
         ]
 
     def standing(self, plan: PlanRecord) -> str:
@@ -209,19 +272,29 @@ class Snapshot(Displayed):
         }
 
 
-def load_stages(session: Session, study_id: int, number: int | None = None) -> tuple[StageRecord, ...]:
-    query = select(StageRow.number, StageRow.plan, VersionRow).join(VersionRow).where(StageRow.study_id == study_id)
+def load_stages(
+    session: Session, study_id: int, number: int | None = None
+) -> tuple[StageRecord, ...]:
+    query = (
+        select(StageRow.number, StageRow.plan, VersionRow)
+        .join(VersionRow)
+        .where(StageRow.study_id == study_id)
+    )
     if number is not None:
         query = query.where(StageRow.number == number)
     versions: dict[tuple[int, int | None], list[Version]] = {}
     for stage, plan, row in session.execute(query.order_by(StageRow.number, VersionRow.id)):
         data = Data(**row.results, source=row.source, unfilled=row.unfilled)
-        versions.setdefault((stage, plan), []).append(Version(row.action, data, row.reason, row.at, row.who))
+        versions.setdefault((stage, plan), []).append(
+            Version(row.action, data, row.reason, row.at, row.who)
+        )
     return tuple(StageRecord(*key, tuple(each)) for key, each in versions.items())
 
 
 def _latest(title: str, total: int, table: Table) -> Section:
-    return Section(title + f" (the last {_SHOWN} of {total:,})" * (total > _SHOWN), [table] * bool(total))
+    return Section(
+        title + f" (the last {_SHOWN} of {total:,})" * (total > _SHOWN), [table] * bool(total)
+    )
 
 
 def row_counts(data: Data) -> Counter[tuple[float, float, float]]:
@@ -231,7 +304,11 @@ def row_counts(data: Data) -> Counter[tuple[float, float, float]]:
 def _difference(old: Data, new: Data) -> str:
     def shown(rows: Counter[tuple[float, float, float]]) -> str:
         texts = [f"{exact(y)}/{exact(n)} at dose {exact(dose)}" for dose, n, y in rows.elements()]
-        return ", ".join(texts[:5]) + f" and {len(texts) - 5:,} more" * (len(texts) > 5) or "nothing"
+        return (
+            ", ".join(texts[:5]) + f" and {len(texts) - 5:,} more" * (len(texts) > 5) or "nothing"
+        )
 
     before, after = row_counts(old), row_counts(new)
-    return "restored" if before == after else f"{shown(before - after)} became {shown(after - before)}"
+    return (
+        "restored" if before == after else f"{shown(before - after)} became {shown(after - before)}"
+    )

@@ -34,7 +34,12 @@ class Listing:
 
     def to_dict(self) -> Json:
         subjects = int(self.subjects) if self.subjects % 1 == 0 else self.subjects
-        return {"name": self.name, "stages": self.stages, "subjects": subjects, **self.settings.to_dict()}
+        return {
+            "name": self.name,
+            "stages": self.stages,
+            "subjects": subjects,
+            **self.settings.to_dict(),
+        }
 
 
 def study_name(name: object) -> str:
@@ -48,10 +53,14 @@ class Store(Displayed):
     not exist is an error, and is not made.
     """
 
-    def __init__(self, location: str | os.PathLike[str] = "stagewise.db", *, create: bool = True) -> None:
+    def __init__(
+        self, location: str | os.PathLike[str] = "stagewise.db", *, create: bool = True
+    ) -> None:
         self.database = database = Database(location)
         if database.path and not create and not database.path.exists():
-            raise NotFoundError(f"There is no store at {database.name}. Start a study with `study new`, or name a store with --db.")
+            raise NotFoundError(
+                f"There is no store at {database.name}. Start a study with `study new`, or name a store with --db."
+            )
         ensure_current(database)
 
     def create(
@@ -70,14 +79,24 @@ class Store(Displayed):
     ) -> Study:
         """Start a study. The keywords of `Protocol` become the defaults for its plans."""
         name = study_name(name)
-        settings = Settings(model, dose_range, criterion, unit, heterogeneity=heterogeneity).changed({"goal": goal, **rules})
+        settings = Settings(
+            model, dose_range, criterion, unit, heterogeneity=heterogeneity
+        ).changed({"goal": goal, **rules})
         request = f"create {settings.to_dict()}"
         with self.database.session(write=True) as session:
             existing = session.scalar(select(StudyRow.id).filter_by(name=name))
             if existing and receipt(session, existing, key, request):
                 return Study(self.database, existing, name)
             row = _new_study(session, name)
-            session.add(SettingsRow(study_id=row.id, reason="", body=settings.to_dict(), at=timestamp(), who=signature(who)))
+            session.add(
+                SettingsRow(
+                    study_id=row.id,
+                    reason="",
+                    body=settings.to_dict(),
+                    at=timestamp(),
+                    who=signature(who),
+                )
+            )
             keep_receipt(session, row.id, key, request, {"study": name})
             return Study(self.database, row.id, name)
 
@@ -90,18 +109,36 @@ class Store(Displayed):
                 row = session.scalar(select(StudyRow).filter_by(name=study_name(name)))
             if row:
                 return Study(self.database, row.id, row.name)
-            near = difflib.get_close_matches(str(name), session.scalars(select(StudyRow.name)).all(), n=1)
-        hint = f'Did you mean "{near[0]}"?' if near else "See `study list`, or start it with `study new`."
+            near = difflib.get_close_matches(
+                str(name), session.scalars(select(StudyRow.name)).all(), n=1
+            )
+        hint = (
+            f'Did you mean "{near[0]}"?'
+            if near
+            else "See `study list`, or start it with `study new`."
+        )
         raise NotFoundError(f'There is no study "{study_name(str(name))}". {hint}')
 
     def studies(self) -> list[Listing]:
         latest = select(func.max(SettingsRow.id)).group_by(SettingsRow.study_id)
-        totals = select(StageRow.study_id, func.count(), func.sum(StageRow.subjects)).where(StageRow.subjects > 0)
-        query = select(StudyRow.id, StudyRow.name, SettingsRow.body).join(SettingsRow).where(SettingsRow.id.in_(latest))
+        totals = select(StageRow.study_id, func.count(), func.sum(StageRow.subjects)).where(
+            StageRow.subjects > 0
+        )
+        query = (
+            select(StudyRow.id, StudyRow.name, SettingsRow.body)
+            .join(SettingsRow)
+            .where(SettingsRow.id.in_(latest))
+        )
         with self.database.session() as session:
-            sizes = {study: (stages, subjects) for study, stages, subjects in session.execute(totals.group_by(StageRow.study_id))}
+            sizes = {
+                study: (stages, subjects)
+                for study, stages, subjects in session.execute(totals.group_by(StageRow.study_id))
+            }
             rows = sorted(session.execute(query), key=lambda row: row.name.casefold())
-        return [Listing(study, name, Settings.from_dict(body), *sizes.get(study, (0, 0))) for study, name, body in rows]
+        return [
+            Listing(study, name, Settings.from_dict(body), *sizes.get(study, (0, 0)))
+            for study, name, body in rows
+        ]
 
     def import_study(self, document: Json, name: str | None = None) -> Study:
         """Add a study from `Study.export`, under its own name or a new one."""
@@ -112,7 +149,10 @@ class Store(Displayed):
             return Study(self.database, row.id, row.name)
 
     def sections(self) -> list[Section]:
-        rows = [[s.name, str(s.settings.model), s.settings.criterion, str(s.stages), exact(s.subjects)] for s in self.studies()]
+        rows = [
+            [s.name, str(s.settings.model), s.settings.criterion, str(s.stages), exact(s.subjects)]
+            for s in self.studies()
+        ]
         table = Table(["study", "model", "criterion", "stages", "subjects"], rows, "<<<>>")
         return [Section(f"Studies in {self.database.name}", [table if rows else "None yet."])]
 

@@ -22,7 +22,15 @@ from stagewise.planning.result import Plan
 from stagewise.store import transfer
 from stagewise.store.database import Database
 from stagewise.store.receipts import keep_receipt, receipt
-from stagewise.store.schema import Json, PlanRow, SettingsRow, StageRow, StudyRow, VersionRow, timestamp
+from stagewise.store.schema import (
+    Json,
+    PlanRow,
+    SettingsRow,
+    StageRow,
+    StudyRow,
+    VersionRow,
+    timestamp,
+)
 from stagewise.store.settings import Settings, clean_text, signature
 from stagewise.store.snapshot import Snapshot, load_stages, row_counts
 from stagewise.tables.reader import as_data
@@ -68,7 +76,13 @@ class Study(Displayed):
         return self.snapshot().sections()
 
     def record(
-        self, data: Data | Any, *, again: bool = False, note: str = "", who: str | None = None, key: str | None = None
+        self,
+        data: Data | Any,
+        *,
+        again: bool = False,
+        note: str = "",
+        who: str | None = None,
+        key: str | None = None,
     ) -> list[int]:
         """Record a stage, or several if the rows have stage numbers. Returns the new numbers.
 
@@ -77,7 +91,9 @@ class Study(Displayed):
         data = as_data(data, self.settings.model)
         note, who, parts = clean_text(note, "The note"), signature(who), data.by_stage()
         if len(parts) > MOST_STAGES_AT_ONCE:
-            raise StagewiseError(f"These rows have {len(parts):,} stages. Record at most {MOST_STAGES_AT_ONCE:,} at once.")
+            raise StagewiseError(
+                f"These rows have {len(parts):,} stages. Record at most {MOST_STAGES_AT_ONCE:,} at once."
+            )
         versions = [_version("recorded", part, data, note, who) for part in parts]
         request = f"record {fingerprint(data)}"
         with self._database.session(write=True) as session:
@@ -89,13 +105,26 @@ class Study(Displayed):
                 self._refuse_repeat(session, data, versions, first - 1)
             planned = self._current_plan(session)
             for number, (part, version) in enumerate(zip(parts, versions, strict=True), first):
-                stage = StageRow(study_id=self.id, number=number, plan=planned if number == first else None, subjects=part.subjects)
+                stage = StageRow(
+                    study_id=self.id,
+                    number=number,
+                    plan=planned if number == first else None,
+                    subjects=part.subjects,
+                )
                 self._add_version(session, stage, version)
             numbers = list(range(first, first + len(parts)))
             keep_receipt(session, self.id, key, request, {"stages": numbers})
         return numbers
 
-    def amend(self, stage: int, data: Data | Any, *, reason: str, who: str | None = None, revision: int | None = None) -> None:
+    def amend(
+        self,
+        stage: int,
+        data: Data | Any,
+        *,
+        reason: str,
+        who: str | None = None,
+        revision: int | None = None,
+    ) -> None:
         """Replace a stage's results, keeping the old ones. This also restores a void stage.
 
         Given the `revision` of the snapshot that the correction was made from, it is refused if
@@ -107,8 +136,13 @@ class Study(Displayed):
         """Leave a stage out of every fit and plan, keeping its results."""
         self._correct(stage, None, reason, who, None)
 
-    def _correct(self, stage: int, data: Data | None, reason: str, who: str | None, revision: int | None) -> None:
-        stage, reason = whole_number(stage, "The stage's number"), clean_text(reason, "A reason", required=True)
+    def _correct(
+        self, stage: int, data: Data | None, reason: str, who: str | None, revision: int | None
+    ) -> None:
+        stage, reason = (
+            whole_number(stage, "The stage's number"),
+            clean_text(reason, "A reason", required=True),
+        )
         with self._database.session(write=True) as session:
             if stage > self._count(session, StageRow):
                 Snapshot.load(session, self.id).stage(stage)
@@ -118,13 +152,23 @@ class Study(Displayed):
             if data is not None:
                 self._check(session, data)
                 if data == record.data and not record.voided:
-                    raise ConflictError(f"Stage {stage} already has these results. Nothing was changed.")
+                    raise ConflictError(
+                        f"Stage {stage} already has these results. Nothing was changed."
+                    )
             if revision not in (None, session.get_one(StudyRow, self.id).revision):
-                raise ConflictError("The study was changed by someone else meanwhile. Look at it again, then retry.")
+                raise ConflictError(
+                    "The study was changed by someone else meanwhile. Look at it again, then retry."
+                )
             kept = record.data if data is None else data
             row = session.scalars(select(StageRow).filter_by(study_id=self.id, number=stage)).one()
             row.subjects = 0 if data is None else kept.subjects
-            self._add_version(session, row, _version("voided" if data is None else "amended", kept, kept, reason, signature(who)))
+            self._add_version(
+                session,
+                row,
+                _version(
+                    "voided" if data is None else "amended", kept, kept, reason, signature(who)
+                ),
+            )
 
     def set(self, *, reason: str = "", who: str | None = None, **changes: Any) -> Settings:
         """Change `model`, `dose_range`, `criterion`, `unit`, `goal`, `heterogeneity`, or rules of
@@ -138,8 +182,18 @@ class Study(Displayed):
                 try:
                     stage.data.check(settings.model)
                 except StagewiseError as error:
-                    raise StagewiseError(f"Stage {stage.number} does not suit that model. {error}") from None
-            session.add(SettingsRow(study_id=self.id, reason=clean_text(reason, "The reason"), body=settings.to_dict(), at=timestamp(), who=signature(who)))
+                    raise StagewiseError(
+                        f"Stage {stage.number} does not suit that model. {error}"
+                    ) from None
+            session.add(
+                SettingsRow(
+                    study_id=self.id,
+                    reason=clean_text(reason, "The reason"),
+                    body=settings.to_dict(),
+                    at=timestamp(),
+                    who=signature(who),
+                )
+            )
             session.get_one(StudyRow, self.id).revision += 1
         return settings
 
@@ -172,7 +226,17 @@ class Study(Displayed):
                 if attempts_left and session.get_one(StudyRow, self.id).revision != state.revision:
                     continue
                 number = self._count(session, PlanRow) + 1
-                session.add(PlanRow(study_id=self.id, number=number, revision=state.revision, version=__version__, body={**body, "number": number}, at=timestamp(), who=signature(who)))
+                session.add(
+                    PlanRow(
+                        study_id=self.id,
+                        number=number,
+                        revision=state.revision,
+                        version=__version__,
+                        body={**body, "number": number},
+                        at=timestamp(),
+                        who=signature(who),
+                    )
+                )
                 keep_receipt(session, self.id, key, request, {"plan": number})
                 return replace(plan, number=number)
         return self._planned_before(key, request) or plan
@@ -205,12 +269,16 @@ class Study(Displayed):
 
     def _current_plan(self, session: Session) -> int | None:
         latest = self._count(session, PlanRow)
-        revision = session.scalar(select(PlanRow.revision).filter_by(study_id=self.id, number=latest))
+        revision = session.scalar(
+            select(PlanRow.revision).filter_by(study_id=self.id, number=latest)
+        )
         return latest if revision == session.get_one(StudyRow, self.id).revision else None
 
     def _check(self, session: Session, data: Data) -> None:
         if not data.subjects:
-            raise StagewiseError("A stage needs at least one result. To leave a stage out, void it.")
+            raise StagewiseError(
+                "A stage needs at least one result. To leave a stage out, void it."
+            )
         data.check(self._settings(session).model)
 
     def _add_version(self, session: Session, stage: StageRow, version: VersionRow) -> None:
@@ -220,27 +288,45 @@ class Study(Displayed):
         session.add(version)
         session.get_one(StudyRow, self.id).revision += 1
 
-    def _refuse_repeat(self, session: Session, data: Data, versions: list[VersionRow], last: int) -> None:
-        same = select(StageRow.number).join(VersionRow).where(StageRow.study_id == self.id, StageRow.subjects > 0)
-        if number := session.scalar(same.where(VersionRow.fingerprint == versions[0].fingerprint).limit(1)):
+    def _refuse_repeat(
+        self, session: Session, data: Data, versions: list[VersionRow], last: int
+    ) -> None:
+        same = (
+            select(StageRow.number)
+            .join(VersionRow)
+            .where(StageRow.study_id == self.id, StageRow.subjects > 0)
+        )
+        if number := session.scalar(
+            same.where(VersionRow.fingerprint == versions[0].fingerprint).limit(1)
+        ):
             raise ConflictError(
                 f"{data.source} holds results that were already recorded, as stage {number}. "
                 "If they really are a new run, record them with --again."
             )
         for record in load_stages(session, self.id, last):
-            if record.data.unfilled and not record.voided and row_counts(record.data) <= row_counts(data):
+            if (
+                record.data.unfilled
+                and not record.voided
+                and row_counts(record.data) <= row_counts(data)
+            ):
                 raise ConflictError(
                     f"{data.source} looks like the half-filled sheet of stage {last}, now completed. "
                     f"Amend stage {last} with it; or, if it is a new run, record it with --again."
                 )
 
 
-def _planned(state: Snapshot, n: int | None, guess: Any, criterion: Any, dose_range: Any, rules: Json) -> Plan:
+def _planned(
+    state: Snapshot, n: int | None, guess: Any, criterion: Any, dose_range: Any, rules: Json
+) -> Plan:
     settings = state.settings
     protocol = settings.protocol.changed(rules)
     if n is None:
         planner = settings.changed(rules).planner
-        last = state.counted_stages[-1].data.subjects / protocol.exposure if state.counted_stages else 0
+        last = (
+            state.counted_stages[-1].data.subjects / protocol.exposure
+            if state.counted_stages
+            else 0
+        )
         n = stage_size(progress(settings.goal, state.fit, planner), planner, last)
     if guess is not None:
         guess = as_guess(guess, "guess", settings.model)
@@ -253,7 +339,16 @@ def _planned(state: Snapshot, n: int | None, guess: Any, criterion: Any, dose_ra
         **protocol.to_dict(),
     )
     left = (settings.goal.budget or np.inf) - state.data.subjects / protocol.exposure
-    over = [Notice("over-budget", f"This stage exceeds the budget by {plural(n - max(left, 0), 'subject')}.")] if n > left else []
+    over = (
+        [
+            Notice(
+                "over-budget",
+                f"This stage exceeds the budget by {plural(n - max(left, 0), 'subject')}.",
+            )
+        ]
+        if n > left
+        else []
+    )
     return replace(plan, unit=settings.unit, warnings=(*plan.warnings, *over))
 
 
@@ -274,5 +369,3 @@ def _version(action: str, data: Data, origin: Data, reason: str, who: str) -> Ve
         at=timestamp(),
         who=who,
     )
-
-

@@ -18,7 +18,15 @@ _SIGNED = {"at": str, "who": str}
 _FIELDS: dict[type[Base], dict[str, Any]] = {
     SettingsRow: {"reason": str, "body": dict, **_SIGNED},
     StageRow: {"number": int, "plan": int | None},
-    VersionRow: {"action": str, "reason": str, "source": str, "fingerprint": str, "unfilled": int, "results": dict, **_SIGNED},
+    VersionRow: {
+        "action": str,
+        "reason": str,
+        "source": str,
+        "fingerprint": str,
+        "unfilled": int,
+        "results": dict,
+        **_SIGNED,
+    },
     PlanRow: {"number": int, "revision": int, "version": str, "body": dict, **_SIGNED},
 }
 
@@ -32,7 +40,12 @@ def exported(session: Session, study_id: int) -> Json:
 
     study = session.get_one(StudyRow, study_id)
     stages = {row.id: {**fields(row), "versions": []} for row in rows(StageRow)}
-    versions = select(VersionRow).join(StageRow).where(StageRow.study_id == study_id).order_by(VersionRow.id)
+    versions = (
+        select(VersionRow)
+        .join(StageRow)
+        .where(StageRow.study_id == study_id)
+        .order_by(VersionRow.id)
+    )
     for version in session.scalars(versions):
         stages[version.stage_id]["versions"].append(fields(version))
     return {
@@ -48,9 +61,13 @@ def exported(session: Session, study_id: int) -> Json:
 
 def check_format(document: Any) -> None:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise StagewiseError("This is not an exported study. Make one with `stagewise study export`.")
+        raise StagewiseError(
+            "This is not an exported study. Make one with `stagewise study export`."
+        )
     if document.get("format_version") != VERSION:
-        raise StagewiseError("This study was exported by a newer stagewise. Upgrade stagewise to import it.")
+        raise StagewiseError(
+            "This study was exported by a newer stagewise. Upgrade stagewise to import it."
+        )
 
 
 def import_into(session: Session, study: StudyRow, document: Json) -> None:
@@ -58,12 +75,19 @@ def import_into(session: Session, study: StudyRow, document: Json) -> None:
     try:
         study.revision = _value(document, "revision", int)
         session.add_all(_row(SettingsRow, each, study_id=study.id) for each in document["settings"])
-        session.add_all(_row(PlanRow, each, study_id=study.id) for each in _numbered(document["plans"]))
-        stages = [_row(StageRow, each, study_id=study.id, subjects=0) for each in _numbered(document["stages"])]
+        session.add_all(
+            _row(PlanRow, each, study_id=study.id) for each in _numbered(document["plans"])
+        )
+        stages = [
+            _row(StageRow, each, study_id=study.id, subjects=0)
+            for each in _numbered(document["stages"])
+        ]
         session.add_all(stages)
         session.flush()
         for stage, each in zip(stages, document["stages"], strict=True):
-            session.add_all(_row(VersionRow, version, stage_id=stage.id) for version in each["versions"])
+            session.add_all(
+                _row(VersionRow, version, stage_id=stage.id) for version in each["versions"]
+            )
         state = Snapshot.load(session, study.id)
         for stage, record in zip(stages, state.stages, strict=True):
             stage.subjects = 0 if record.voided else record.data.subjects
@@ -74,7 +98,9 @@ def import_into(session: Session, study: StudyRow, document: Json) -> None:
             plan.plan.sections()
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, StagewiseError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise StagewiseError(f"This export is damaged ({cause}). Nothing was imported; export the study again.") from None
+        raise StagewiseError(
+            f"This export is damaged ({cause}). Nothing was imported; export the study again."
+        ) from None
 
 
 def _numbered(records: list[Json]) -> list[Json]:
@@ -93,4 +119,6 @@ def _value(record: Json, name: str, kind: Any) -> Any:
 
 
 def _row(table: Any, record: Json, **more: Any) -> Any:
-    return table(**{name: _value(record, name, kind) for name, kind in _FIELDS[table].items()}, **more)
+    return table(
+        **{name: _value(record, name, kind) for name, kind in _FIELDS[table].items()}, **more
+    )

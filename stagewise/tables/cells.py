@@ -5,16 +5,50 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-_NUMBER = re.compile(r"([+-]?(?:\d[\d.,' ]*|[.,]\d+))(?<![ '])(e[+-]?\d+)?\s*(%|[^\W\d_][^\s,;]{0,15})?", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(
+    r"([+-]?(?:\d[\d.,' ]*|[.,]\d+))(?<![ '])(e[+-]?\d+)?\s*(%|[^\W\d_][^\s,;]{0,15})?",
+    re.IGNORECASE | re.ASCII,
+)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FORMS = {
     mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other}' ]\d{{3}})+)([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
-YES = {"yes", "y", "true", "go", "dead", "died", "positive", "pos", "+", "fire", "fired", "response"}
-NO = {"no", "n", "false", "no-go", "no go", "nogo", "no_go", "alive", "live", "survived", "negative", "neg", "no-fire", "no fire", "no response"}
+YES = {
+    "yes",
+    "y",
+    "true",
+    "go",
+    "dead",
+    "died",
+    "positive",
+    "pos",
+    "+",
+    "fire",
+    "fired",
+    "response",
+}
+NO = {
+    "no",
+    "n",
+    "false",
+    "no-go",
+    "no go",
+    "nogo",
+    "no_go",
+    "alive",
+    "live",
+    "survived",
+    "negative",
+    "neg",
+    "no-fire",
+    "no fire",
+    "no response",
+}
 UNFILLED = {"", "na", "n/a", "n.a.", "nd", "n.d."}
-CONTROL = re.compile(r"(?!.*pos)(.*\b(controls?|ctrl|ctl|kontrolle)\b.*|blank|vehicle|untreated|solvent)")
+CONTROL = re.compile(
+    r"(?!.*pos)(.*\b(controls?|ctrl|ctl|kontrolle)\b.*|blank|vehicle|untreated|solvent)"
+)
 
 
 class Number(NamedTuple):

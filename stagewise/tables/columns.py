@@ -48,7 +48,11 @@ def response_names(options: ReadOptions) -> list[str]:
 def choose(table: Table, kind: str, options: ReadOptions) -> Columns:
     dose, n, alive = (
         table.named(name) if name else None
-        for name in (options.get("dose_column"), options.get("n_column"), options.get("alive_column"))
+        for name in (
+            options.get("dose_column"),
+            options.get("n_column"),
+            options.get("alive_column"),
+        )
     )
     responses = [table.named(name) for name in response_names(options)]
     given = [header for header in (dose, n, alive, *responses) if header]
@@ -135,11 +139,17 @@ def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header
     if len(runs) == 1:
         return runs[0], None
     if kind == "binary" and not all(header.is_share for header in named + alive):
-        named, alive = ([header for header in each if not header.is_share] for each in (named, alive))
+        named, alive = (
+            [header for header in each if not header.is_share] for each in (named, alive)
+        )
     if not named and kind == "rate":
         named = [header for header in free if header.is_mean]
     response = _only(table, named, "response", "--response-column")
-    survivors = None if response and response.is_share else _only(table, alive, "survivors", "--alive-column")
+    survivors = (
+        None
+        if response and response.is_share
+        else _only(table, alive, "survivors", "--alive-column")
+    )
     if not response and not survivors:
         raise _missing(table, "response")
     return [response] if response and (response.firm or not survivors) else [], survivors
@@ -151,10 +161,18 @@ def _subjects(table: Table, free: list[Header], responses: list[Header]) -> list
             return run
 
     def is_row_number(header: Header) -> bool:
-        return all(cell.rstrip(".") == str(i + 1) for i, cell in enumerate(table.column(header)[:50]) if is_value(cell))
+        return all(
+            cell.rstrip(".") == str(i + 1)
+            for i, cell in enumerate(table.column(header)[:50])
+            if is_value(cell)
+        )
 
-    candidates = [header for header in _with_role(free, Role.N) if header.firm or not is_row_number(header)]
+    candidates = [
+        header for header in _with_role(free, Role.N) if header.firm or not is_row_number(header)
+    ]
     if len(responses) > 1:  # Beside replicates, a total is as likely to be their sum.
-        candidates = [header for header in candidates if not header.words & {"total", "tot", "totals"}]
+        candidates = [
+            header for header in candidates if not header.words & {"total", "tot", "totals"}
+        ]
     chosen = _only(table, candidates, "number of subjects", "--n-column")
     return [chosen] if chosen else []

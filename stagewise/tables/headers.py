@@ -26,9 +26,13 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_DOSE = _words("dose doses dosage conc concs concn concentration concentrations substrate stimulus logdose ldose logconc")
+_DOSE = _words(
+    "dose doses dosage conc concs concn concentration concentrations substrate stimulus logdose ldose logconc"
+)
 _WEAK_DOSE = _words("x s level treatment exposure height")
-_N = _words("n total totals tot subjects exposed tested treated trials animals insects organisms individuals ntot ntotal nexposed")
+_N = _words(
+    "n total totals tot subjects exposed tested treated trials animals insects organisms individuals ntot ntotal nexposed"
+)
 _WEAK_N = _words("number num no size")
 _EXPOSURE = _words("exposure cells area volume offset")
 _RESPONSE = _words("response responses resp responded responding responders result outcome y")
@@ -38,19 +42,30 @@ _BINARY = _words(
 )
 _OF_KIND = {
     "binary": (_BINARY, _words("r count status go effect")),
-    "count": (_words("count counts colonies cfu plaques events offspring aberrations dicentrics"), _BINARY | _words("number alive survivors total")),
+    "count": (
+        _words("count counts colonies cfu plaques events offspring aberrations dicentrics"),
+        _BINARY | _words("number alive survivors total"),
+    ),
     "rate": (_words("rate rates velocity activity v0 vo"), _words("v signal")),
 }
-_ALIVE = _words("alive survived survivors surviving survival live living nalive unaffected negative negatives nonresponders mobile failures")
+_ALIVE = _words(
+    "alive survived survivors surviving survival live living nalive unaffected negative negatives nonresponders mobile failures"
+)
 _SHARE = _words("% percent percentage pct perc proportion prop fraction frac")
-_SPREAD = _words("sd se sem std stdev stddev cv variance var deviation error corrected expected fitted predicted probit logit")
+_SPREAD = _words(
+    "sd se sem std stdev stddev cv variance var deviation error corrected expected fitted predicted probit logit"
+)
 _MEAN = _words("mean average avg median sum")
 _LABEL = _words(
     "rep reps replicate tank vial beaker jar dish cage block batch plate well id row index run shot "
     "animal subject sample trial note notes comment comments remarks operator source recorded unit units"
 )
-TIME = _words("time times hour hours hr hrs h day days min minutes week weeks duration timepoint reading")
-_GROUP = TIME | _words("strain group sex species population clone line compound chemical drug genotype enzyme inhibitor condition site month date experiment state")
+TIME = _words(
+    "time times hour hours hr hrs h day days min minutes week weeks duration timepoint reading"
+)
+_GROUP = TIME | _words(
+    "strain group sex species population clone line compound chemical drug genotype enzyme inhibitor condition site month date experiment state"
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +87,13 @@ class Header:
         role, firm = _role(words, main, kind)
         if role == Role.UNKNOWN and main != text:
             role, firm = _role(frozenset(re.findall(r"[^\W\d_]{3,}", text)), text, kind)
-        return cls(index, " ".join(name.split()), words | (frozenset(re.findall(r"%|\w+", text)) & _SHARE), role, firm)
+        return cls(
+            index,
+            " ".join(name.split()),
+            words | (frozenset(re.findall(r"%|\w+", text)) & _SHARE),
+            role,
+            firm,
+        )
 
     @property
     def is_share(self) -> bool:
@@ -105,7 +126,11 @@ def _role(words: frozenset[str], text: str, kind: str) -> tuple[Role, bool]:
     negated = re.match(r"(not|non)[\s_-]+\w|no[\s_-]+(response|go|effect)$", text)
     rules = [
         (words & _SPREAD, Role.SUMMARY, True),
-        (words & _DOSE and not words & {"group", "inhibitor", "enzyme", "unit", "units", "id"}, Role.DOSE, True),
+        (
+            words & _DOSE and not words & {"group", "inhibitor", "enzyme", "unit", "units", "id"},
+            Role.DOSE,
+            True,
+        ),
         (words & _MEAN, Role.SUMMARY, True),
         (binary and (words & _ALIVE or negated), Role.ALIVE, True),
         (words & (_RESPONSE | firm_response) and not words & {"time", "date"}, Role.RESPONSE, True),

@@ -27,7 +27,9 @@ from stagewise.tables.workbook import cell_text, is_workbook, workbook_grids
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
-def read(source: str | os.PathLike[str] | IO[Any], model: Model, **options: Unpack[ReadOptions]) -> Data:
+def read(
+    source: str | os.PathLike[str] | IO[Any], model: Model, **options: Unpack[ReadOptions]
+) -> Data:
     """Read a CSV, TSV, text, xlsx, xls or ods file, an open file, or "-" for standard input.
 
     The result's `notes` say which columns were read as what.
@@ -37,19 +39,25 @@ def read(source: str | os.PathLike[str] | IO[Any], model: Model, **options: Unpa
     if not isinstance(source, str | os.PathLike):
         content = source.read(MOST_BYTES + 1)
         name = Path(str(getattr(source, "name", "the file"))).name
-        return read_bytes(content.encode() if isinstance(content, str) else content, name, model, **options)
+        return read_bytes(
+            content.encode() if isinstance(content, str) else content, name, model, **options
+        )
     path = Path(source)
     try:
         with path.open("rb") as file:
             content = file.read(MOST_BYTES + 1)
     except OSError as error:
-        raise StagewiseError(f"Cannot read {path}: {error.strerror}. Check the name and the folder.") from None
+        raise StagewiseError(
+            f"Cannot read {path}: {error.strerror}. Check the name and the folder."
+        ) from None
     return read_bytes(content, path.name.encode(errors="replace").decode(), model, **options)
 
 
 def read_bytes(content: bytes, name: str, model: Model, **options: Unpack[ReadOptions]) -> Data:
     if unknown := set(options) - set(ReadOptions.__annotations__):
-        raise StagewiseError(f'Unknown option "{min(unknown)}". Reading takes: {", ".join(ReadOptions.__annotations__)}.')
+        raise StagewiseError(
+            f'Unknown option "{min(unknown)}". Reading takes: {", ".join(ReadOptions.__annotations__)}.'
+        )
     if len(content) > MOST_BYTES:
         raise too_large(name, "it is over 50 MB")
     with _without_collection():
@@ -65,7 +73,9 @@ def as_data(data: Any, model: Model) -> Data:
     if isinstance(data, Data):
         return data
     if not hasattr(data, "itertuples"):
-        raise StagewiseError(f"Results must be Data or a pandas DataFrame, not {type(data).__name__}. For a file, use read().")
+        raise StagewiseError(
+            f"Results must be Data or a pandas DataFrame, not {type(data).__name__}. For a file, use read()."
+        )
     check_extent("The DataFrame", *data.shape)
     body = [[cell_text(cell) for cell in row] for row in data.itertuples(index=False)]
     grid = Grid("The DataFrame", [list(map(str, data.columns)), *body])
@@ -85,18 +95,35 @@ def _without_collection() -> Iterator[None]:
 
 
 def _table(grid: Grid, model: Model, options: ReadOptions) -> Table:
-    named = [options.get("dose_column"), options.get("n_column"), options.get("alive_column"), *response_names(options)]
+    named = [
+        options.get("dose_column"),
+        options.get("n_column"),
+        options.get("alive_column"),
+        *response_names(options),
+    ]
     return Table.find(grid, model.kind, [str(name) for name in named if name])
 
 
 def _from_workbook(content: bytes, name: str, model: Model, options: ReadOptions) -> Table:
     grids = workbook_grids(content, name, options.get("worksheet"))
     tables = {title: _table(grid, model, options) for title, grid in grids.items()}
-    numeric = [title for title, table in tables.items() if any(sum(map(is_value, row)) > 1 for row in table.rows[:50])]
-    dosed = [title for title in numeric if any(header.role == Role.DOSE for header in tables[title].headers)]
+    numeric = [
+        title
+        for title, table in tables.items()
+        if any(sum(map(is_value, row)) > 1 for row in table.rows[:50])
+    ]
+    dosed = [
+        title
+        for title in numeric
+        if any(header.role == Role.DOSE for header in tables[title].headers)
+    ]
     candidates = dosed or numeric or list(tables)[:1]
     if len(candidates) != 1:
-        found = f"results on several sheets: {listing(candidates)}" if candidates else "no visible sheet"
+        found = (
+            f"results on several sheets: {listing(candidates)}"
+            if candidates
+            else "no visible sheet"
+        )
         raise StagewiseError(f"{name} has {found}. Choose one with --worksheet.")
     return tables[candidates[0]]
 
@@ -104,7 +131,9 @@ def _from_workbook(content: bytes, name: str, model: Model, options: ReadOptions
 @quietly
 def _data(table: Table, model: Model, options: ReadOptions, source: str) -> Data:
     if not table.rows:
-        raise table.error("there are no rows of results. Check that this is the right file, and that it was saved.")
+        raise table.error(
+            "there are no rows of results. Check that this is the right file, and that it was saved."
+        )
     if decimal := options.get("decimal"):
         table.mark = _MARKS[one_of(decimal, _MARKS, "decimal mark")]
     if (subjects := options.get("subjects")) is not None:
@@ -118,39 +147,72 @@ def _data(table: Table, model: Model, options: ReadOptions, source: str) -> Data
     others = [header for header in table.headers if header not in columns.used]
     stage_header, stage = _stages(table, others)
     others = [header for header in others if header != stage_header]
-    rows.check_one_experiment(table, others, dose, staged=bool(stage_header), pool=bool(options.get("pool")))
+    rows.check_one_experiment(
+        table, others, dose, staged=bool(stage_header), pool=bool(options.get("pool"))
+    )
     n, y, how = values.responses(table, columns, model.kind, subjects)
 
     # Replicates across columns become rows, in the order of the file.
     origin, n, y = np.repeat(np.arange(dose.size), len(y)), n.T.ravel(), y.T.ravel()
     filled = ~np.isnan(y) & ~((n == 0) & (y == 0))
     if not filled.any():
-        raise table.error("no results are filled in. Enter them, and save the file.", header=columns.used[1])
+        raise table.error(
+            "no results are filled in. Enter them, and save the file.", header=columns.used[1]
+        )
     if not filled.all():
-        hint = " (a formula with an error, or never calculated, reads as empty)" * (", sheet " in table.name)
-        table.notes.append(f"Left out, with no result: {rows.row_list(table.lines[origin[~filled]])}{hint}.")
+        hint = " (a formula with an error, or never calculated, reads as empty)" * (
+            ", sheet " in table.name
+        )
+        table.notes.append(
+            f"Left out, with no result: {rows.row_list(table.lines[origin[~filled]])}{hint}."
+        )
     origin, n, y = origin[filled], n[filled], y[filled]
     _check(table, columns, model, origin, (dose[origin], n, y))
     summary = f"Read {table.name}: {plural(origin.size, 'result')}; dose = {columns.dose}, {how}"
     summary += f", stage = {stage_header}" * bool(stage_header)
-    unused = [str(header) for header in others if header.name and header not in map(table.named, options.get("where") or ())]
-    notes = [f"{summary}.", *([f"Not used: {', '.join(unused[:12])}."] if unused else []), *table.notes]
-    return Data(dose[origin], n, y, stage=stage[origin], notes=notes, source=source, unfilled=int((~filled).sum()))
+    unused = [
+        str(header)
+        for header in others
+        if header.name and header not in map(table.named, options.get("where") or ())
+    ]
+    notes = [
+        f"{summary}.",
+        *([f"Not used: {', '.join(unused[:12])}."] if unused else []),
+        *table.notes,
+    ]
+    return Data(
+        dose[origin],
+        n,
+        y,
+        stage=stage[origin],
+        notes=notes,
+        source=source,
+        unfilled=int((~filled).sum()),
+    )
 
 
 def _stages(table: Table, others: list[Header]) -> tuple[Header | None, Array]:
     for header in others:
-        if header.role == Role.STAGE and all(text.isdecimal() and len(text) < 10 for text in set(table.column(header))):
+        if header.role == Role.STAGE and all(
+            text.isdecimal() and len(text) < 10 for text in set(table.column(header))
+        ):
             return header, table.numbers(header)[0]
     return None, np.ones(len(table.rows))
 
 
-def _check(table: Table, columns: Columns, model: Model, origin: Array, parts: tuple[Array, Array, Array]) -> None:
+def _check(
+    table: Table, columns: Columns, model: Model, origin: Array, parts: tuple[Array, Array, Array]
+) -> None:
     if (missing := np.flatnonzero(np.isnan(parts[1]))).size:
         header = columns.n[0] if columns.n else columns.alive
-        raise table.error("there is a result but no number of subjects. Fill it in.", origin[missing[0]], header)
+        raise table.error(
+            "there is a result but no number of subjects. Fill it in.", origin[missing[0]], header
+        )
     if (huge := np.flatnonzero((np.abs(parts) >= LARGEST).any(axis=0))).size:
         raise table.error("a number is too large to be a result. Correct it.", origin[huge[0]])
     if fault := first_fault(model, *parts):
         involved = [columns.dose] if fault[1].startswith("the dose") else columns.used[1:]
-        raise table.error(f"{fault[1]}. Check the column{'s' * (len(involved) > 1)} {listing(map(str, involved))}.", origin[fault[0]])
+        raise table.error(
+            f"{fault[1]}. Check the column{'s' * (len(involved) > 1)} {listing(map(str, involved))}.",
+            origin[fault[0]],
+        )

@@ -33,11 +33,22 @@ def select(table: Table, where: Mapping[str, object]) -> None:
         texts = table.column(header)
         matching = {text for text in set(texts) if key(text) == key(str(wanted))}
         if not matching:
-            raise table.error(f'no row has {header} equal to "{wanted}". It holds {_values(texts)}.')
-        if any(not text and sum(map(is_value, row)) > 1 and not _is_total(row) for text, row in zip(texts, table.rows, strict=True)):
-            raise table.error("it is empty, so the row may or may not be wanted. Fill the column in.", texts.index(""), header)
+            raise table.error(
+                f'no row has {header} equal to "{wanted}". It holds {_values(texts)}.'
+            )
+        if any(
+            not text and sum(map(is_value, row)) > 1 and not _is_total(row)
+            for text, row in zip(texts, table.rows, strict=True)
+        ):
+            raise table.error(
+                "it is empty, so the row may or may not be wanted. Fill the column in.",
+                texts.index(""),
+                header,
+            )
         table.keep(np.array([text in matching for text in texts]))
-        table.notes.append(f'Kept the {plural(len(table.rows), "row")} where {header} is "{wanted}".')
+        table.notes.append(
+            f'Kept the {plural(len(table.rows), "row")} where {header} is "{wanted}".'
+        )
 
 
 def _values(texts: list[str]) -> str:
@@ -52,36 +63,62 @@ def _is_total(row: list[str]) -> bool:
 def drop_extras(table: Table, columns: Columns) -> None:
     """Leave out totals and lines of text, and refuse what looks like a second table."""
     doses, wanted = table.column(columns.dose), np.ones(len(table.rows), dtype=bool)
-    odd = {text for text in set(doses) if not text[:1].isdigit() and not is_value(text) and not cells.CONTROL.fullmatch(plain(text))}
+    odd = {
+        text
+        for text in set(doses)
+        if not text[:1].isdigit()
+        and not is_value(text)
+        and not cells.CONTROL.fullmatch(plain(text))
+    }
     last_result = next((i for i in reversed(range(len(doses))) if doses[i] not in odd), -1)
     for index in (i for i, text in enumerate(doses) if text in odd) if odd else ():
         row = table.rows[index]
         if doses[index] and plain(doses[index]) == plain(columns.dose.name):
-            raise table.error("a second table starts here. Save each in its own file, or make them one table with a column that tells them apart.", index)
+            raise table.error(
+                "a second table starts here. Save each in its own file, or make them one table with a column that tells them apart.",
+                index,
+            )
         results = [table.column(header)[index] for header in columns.used[1:]]
         is_footer = index > last_result and not any(map(is_value, results))
-        if _is_total(row) or is_footer or (not doses[index] and _sums_those_above(table, columns, index)):
+        if (
+            _is_total(row)
+            or is_footer
+            or (not doses[index] and _sums_those_above(table, columns, index))
+        ):
             wanted[index] = False
     if not wanted.all():
         table.notes.append(f"Skipped totals or text in {row_list(table.lines[~wanted])}.")
         table.keep(wanted)
-    last_named = max((header.index for header in table.headers if header.name), default=len(table.headers))
+    last_named = max(
+        (header.index for header in table.headers if header.name), default=len(table.headers)
+    )
     for header in table.headers[last_named + 1 : last_named + 2]:
         stray = next((i for i, text in enumerate(table.column(header)) if text.isdecimal()), None)
         if stray is not None and header not in columns.used:
-            raise table.error("there are more values than column names. If commas are both the separator and the decimal mark, save the file with semicolons; otherwise name the column.", stray)
+            raise table.error(
+                "there are more values than column names. If commas are both the separator and the decimal mark, save the file with semicolons; otherwise name the column.",
+                stray,
+            )
 
 
 def _sums_those_above(table: Table, columns: Columns, index: int) -> bool:
     texts = table.column(columns.used[-1])
-    return index == len(texts) - 1 > 1 and all(text.isdecimal() for text in texts) and sum(map(int, texts[:-1])) == int(texts[-1])
+    return (
+        index == len(texts) - 1 > 1
+        and all(text.isdecimal() for text in texts)
+        and sum(map(int, texts[:-1])) == int(texts[-1])
+    )
 
 
-def check_one_experiment(table: Table, others: list[Header], dose: Array, *, staged: bool, pool: bool) -> None:
+def check_one_experiment(
+    table: Table, others: list[Header], dose: Array, *, staged: bool, pool: bool
+) -> None:
     """Refuse to pool strains, sexes or reading times unasked."""
     dose_codes = np.unique(dose, return_inverse=True)[1]
     for header in others:
-        if header.role in (Role.SUMMARY, Role.LABEL, Role.N, Role.RESPONSE, Role.ALIVE) or (header.role == Role.DOSE and header.firm):
+        if header.role in (Role.SUMMARY, Role.LABEL, Role.N, Role.RESPONSE, Role.ALIVE) or (
+            header.role == Role.DOSE and header.firm
+        ):
             continue
         if staged and header.words & {"date", "day"}:
             continue
@@ -110,4 +147,6 @@ def _splits(header: Header, texts: list[str], dose_codes: Array, dosed: Array) -
     shared = np.unique(pairs % size).size < pairs.size
     if named_so:
         return True
-    return bool(doses_in_group.min() >= (2 if shared else 3) and (shared or not any(map(is_value, labels))))
+    return bool(
+        doses_in_group.min() >= (2 if shared else 3) and (shared or not any(map(is_value, labels)))
+    )

@@ -42,13 +42,26 @@ class Table:
         if not names:  # Titles may stand above a table with no header.
             start = next((i for i, row in enumerate(rows[:TOP_ROWS]) if any(map(is_value, row))), 0)
             rows, lines = rows[start:], lines[start:]
-        if names and rows and not any(is_value(cell) or cells.CONTROL.fullmatch(plain(cell)) for cell in rows[0]):
+        if (
+            names
+            and rows
+            and not any(is_value(cell) or cells.CONTROL.fullmatch(plain(cell)) for cell in rows[0])
+        ):
             units = rows[0] + [""] * len(names)
-            names = [f"{name} ({unit.strip('()[] ')})" if name and unit.strip() else name for name, unit in zip(names, units, strict=False)]
+            names = [
+                f"{name} ({unit.strip('()[] ')})" if name and unit.strip() else name
+                for name, unit in zip(names, units, strict=False)
+            ]
             rows, lines = rows[1:], lines[1:]
         if len(rows) > MOST_ROWS:
             raise too_large(grid.name, f"it has {len(rows):,} rows")
-        if names and rows and all(len(row) == len(names) + 1 and row[0] == str(i + 1) for i, row in enumerate(rows)):
+        if (
+            names
+            and rows
+            and all(
+                len(row) == len(names) + 1 and row[0] == str(i + 1) for i, row in enumerate(rows)
+            )
+        ):
             names.insert(0, "")  # R writes its row numbers without a name.
         names += [""] * (max(map(len, rows), default=0) - len(names))
         headers = [Header.of(index, name, kind) for index, name in enumerate(names)]
@@ -66,26 +79,38 @@ class Table:
 
     def keep(self, wanted: Array) -> None:
         if not wanted.all():
-            self.rows, self.lines, self._columns = list(compress(self.rows, wanted)), self.lines[wanted], {}
+            self.rows, self.lines, self._columns = (
+                list(compress(self.rows, wanted)),
+                self.lines[wanted],
+                {},
+            )
 
     def named(self, name: str) -> Header:
         """The column with this name, with or without its unit, or else with this number."""
         wanted = plain(str(name))
         matches = [header for header in self.headers if plain(header.name) == wanted]
-        matches = matches or [h for h in self.headers if re.sub(r"\s*[(\[].*", "", plain(h.name)) == wanted and wanted]
+        matches = matches or [
+            h for h in self.headers if re.sub(r"\s*[(\[].*", "", plain(h.name)) == wanted and wanted
+        ]
         if not matches and wanted.isdecimal() and 0 < int(wanted) <= len(self.headers):
             matches = [self.headers[int(wanted) - 1]]
         if len(matches) > 1:
             numbers = " or ".join(str(header.index + 1) for header in matches)
-            raise self.error(f'several columns are called "{name}". Give its number instead: {numbers}.')
+            raise self.error(
+                f'several columns are called "{name}". Give its number instead: {numbers}.'
+            )
         if not matches:
             raise self.error(f'there is no column "{name}". The columns are {self.names()}.')
         return matches[0]
 
     def names(self) -> str:
-        return ", ".join(str(header) for header in self.headers[:30] if header.name or not self.has_header)
+        return ", ".join(
+            str(header) for header in self.headers[:30] if header.name or not self.has_header
+        )
 
-    def error(self, message: str, row: int | None = None, header: Header | None = None) -> StagewiseError:
+    def error(
+        self, message: str, row: int | None = None, header: Header | None = None
+    ) -> StagewiseError:
         place = [self.name] + ([] if row is None else [f"row {self.lines[row]}"])
         if header:
             place.append(f"column {header}" if header.name else str(header))
@@ -96,11 +121,15 @@ class Table:
         sample = self.rows[:: len(self.rows) // 5000 + 1]
         return cells.decimal_marks({cell for row in sample for cell in row})
 
-    def numbers(self, header: Header, words: dict[str, float] | None = None, *, whole: bool = False) -> tuple[Array, str]:
+    def numbers(
+        self, header: Header, words: dict[str, float] | None = None, *, whole: bool = False
+    ) -> tuple[Array, str]:
         """A column's values, NaN where it is unfilled, and the unit that its cells share."""
         texts = self.column(header)
         joined = "".join(texts)
-        if not _NOT_PLAIN_NUMBER.search(joined) and ("." not in joined or self._mark_for(".") == "."):
+        if not _NOT_PLAIN_NUMBER.search(joined) and (
+            "." not in joined or self._mark_for(".") == "."
+        ):
             try:
                 return np.array(texts, dtype=float), ""
             except ValueError:
@@ -116,7 +145,11 @@ class Table:
                     units.setdefault(unit, text)
         if len(units.keys() - {""}) > 1 or (len(units) > 1 and "%" not in units):
             first, second = list(units.values())[:2]
-            raise self.error(f'"{second}" is not in the same unit as "{first}". Give the whole column in one unit.', texts.index(second), header)
+            raise self.error(
+                f'"{second}" is not in the same unit as "{first}". Give the whole column in one unit.',
+                texts.index(second),
+                header,
+            )
         return np.array([values[text] for text in texts]), max(units, default="")
 
     def _mark_for(self, sign: str) -> str | None:
@@ -150,8 +183,14 @@ def _header_row(top: list[list[str]], kind: str, named: set[str]) -> int:
     def roles(row: list[str]) -> int:
         if sum(bool(cell.strip()) for cell in row) < 2:
             return 0
-        found = {Header.of(0, cell, kind).role for cell in row if not is_value(cell) or plain(cell) in cells.YES}
-        return len(found & _MAIN_ROLES) + 2 * len(named & {plain(cell) for cell in row if not plain(cell).isdecimal()})
+        found = {
+            Header.of(0, cell, kind).role
+            for cell in row
+            if not is_value(cell) or plain(cell) in cells.YES
+        }
+        return len(found & _MAIN_ROLES) + 2 * len(
+            named & {plain(cell) for cell in row if not plain(cell).isdecimal()}
+        )
 
     def is_results(row: list[str]) -> bool:
         return sum(map(is_value, row)) >= 2 and any(cells.as_number(plain(cell)) for cell in row)

@@ -30,7 +30,9 @@ def text_grid(content: bytes, name: str, encoding: str | None) -> Grid:
     if "#" in text or "```" in text:
         lines = ["" if _is_comment(line) else line for line in lines]
     filled = [line[:5000] for line in lines[: 5 * _SAMPLE] if line.strip()][:_SAMPLE]
-    separator = declared[1] if declared else max(_SEPARATORS, key=lambda each: _fitness(filled, each))
+    separator = (
+        declared[1] if declared else max(_SEPARATORS, key=lambda each: _fitness(filled, each))
+    )
     if separator == " ":
         lines = [re.sub(r"[ \t]+", " ", line).strip() for line in lines]
     if sum(line.count(separator) for line in lines) > MOST_CELLS:
@@ -53,10 +55,14 @@ def _decoded(content: bytes, name: str, encoding: str | None) -> tuple[str, list
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
-        raise StagewiseError(f'Unknown encoding "{encoding}". Try utf-8, cp1252 or shift_jis.') from None
+        raise StagewiseError(
+            f'Unknown encoding "{encoding}". Try utf-8, cp1252 or shift_jis.'
+        ) from None
     except UnicodeError:
         if encoding:
-            raise StagewiseError(f"{name} is not {encoding} text. Name its encoding with --encoding.") from None
+            raise StagewiseError(
+                f"{name} is not {encoding} text. Name its encoding with --encoding."
+            ) from None
         text = content.decode("cp1252", errors="replace")
         notes = ["Not UTF-8, so read as Windows-1252. If names look wrong, give --encoding."]
     if re.search("[\0-\x08\x0e-\x19]", text[:5000]):
@@ -69,13 +75,18 @@ def _is_comment(line: str) -> bool:
     start = line.lstrip(' "')
     if not start.startswith(("#", "```")):
         return False
-    return not re.match(r'#(N/A|[A-Z/0]+[!?]|#+"?[,;\t]|"?[,;\t]+\s*"?\w| ?(dead|exposed|tested)"?[,;\t])', start)
+    return not re.match(
+        r'#(N/A|[A-Z/0]+[!?]|#+"?[,;\t]|"?[,;\t]+\s*"?\w| ?(dead|exposed|tested)"?[,;\t])', start
+    )
 
 
 def _fitness(lines: list[str], separator: str) -> float:
     """The share of cells that are values, in the rows that this separator splits."""
     try:
-        rows = [next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True)) for line in lines]
+        rows = [
+            next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
+            for line in lines
+        ]
     except csv.Error:
         return 0
     shares = [sum(map(is_value, row)) / (sum(map(bool, row)) or 1) for row in rows if len(row) > 1]
@@ -92,7 +103,9 @@ def _split(lines: list[str], separator: str, name: str) -> list[list[str]]:
             "Look above it for a quotation mark that is never closed."
         ) from None
     if len(rows) < len(lines) and (swallowed := _unclosed(lines)) is not None:
-        raise StagewiseError(f"{name}, row {swallowed + 1}: a quotation mark is never closed. Remove it.")
+        raise StagewiseError(
+            f"{name}, row {swallowed + 1}: a quotation mark is never closed. Remove it."
+        )
     return rows
 
 
@@ -100,7 +113,11 @@ def _unclosed(lines: list[str]) -> int | None:
     """A quoted cell may span lines, but not lines that are themselves rows of results."""
     opened = None
     for index, line in enumerate(lines):
-        if opened is not None and sum(map(is_value, re.split("[,;\t]", line))) > 1 and '"' not in line:
+        if (
+            opened is not None
+            and sum(map(is_value, re.split("[,;\t]", line))) > 1
+            and '"' not in line
+        ):
             return opened
         if line.count('"') % 2:
             opened = index if opened is None else None
@@ -109,9 +126,18 @@ def _unclosed(lines: list[str]) -> int | None:
 
 def _rejoin_headers(rows: list[list[str]], text: str) -> None:
     """In space-aligned text a name may itself have spaces, as in `conc (mg/L)`."""
-    first = next((i for i, row in enumerate(rows[:_SAMPLE]) if sum(map(is_value, row)) > max(1, len(row) / 2)), 0)
+    first = next(
+        (
+            i
+            for i, row in enumerate(rows[:_SAMPLE])
+            if sum(map(is_value, row)) > max(1, len(row) / 2)
+        ),
+        0,
+    )
     for index, line in enumerate(text.split("\n", first)[:first]):
         if rows[index] and len(rows[index]) != len(rows[first]):
             wide = re.split(r"\s{2,}|\t", line.strip())
             glued = re.findall(r"(?:% )?\S+(?: [(\[][^)\]]*[)\]])?", line)
-            rows[index] = wide if len(wide) == len(rows[first]) else [name.strip('"') for name in glued]
+            rows[index] = (
+                wide if len(wide) == len(rows[first]) else [name.strip('"') for name in glued]
+            )

@@ -34,9 +34,13 @@ def workbook_grids(content: bytes, name: str, wanted: str | None) -> dict[str, G
     program = f"import sys; sys.path.append({home!r}); from {__name__} import _serve; _serve()"
     command = [sys.executable, "-P", "-c", program, json.dumps([name, wanted])]
     try:
-        done = subprocess.run(command, input=content, capture_output=True, timeout=_SECONDS, check=True)
+        done = subprocess.run(
+            command, input=content, capture_output=True, timeout=_SECONDS, check=True
+        )
     except (subprocess.CalledProcessError, subprocess.TimeoutExpired):
-        raise too_large(name, "it is too much to read, perhaps because of a stray cell far from the table") from None
+        raise too_large(
+            name, "it is too much to read, perhaps because of a stray cell far from the table"
+        ) from None
     answer = json.loads(done.stdout)
     if isinstance(answer, str):
         raise StagewiseError(answer)
@@ -57,7 +61,14 @@ def _check_unpacked_size(content: bytes, name: str) -> None:
                 raise too_large(name, f"it unpacks to {size / 2**20:,.0f} MB")
             if archive.testzip():  # A member that understates its size fails its checksum.
                 raise _damaged(name)
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, ValueError):
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        NotImplementedError,
+        RuntimeError,
+        ValueError,
+    ):
         raise _damaged(name) from None
 
 
@@ -87,7 +98,9 @@ def _sheets(content: bytes, name: str, wanted: str | None) -> dict[str, list[lis
     if wanted is not None:
         titles = [sheet.name for sheet in tables if sheet.name.casefold() == wanted.casefold()]
         if not titles:
-            raise StagewiseError(f'{name} has no sheet "{wanted}". It has: {", ".join(book.sheet_names)}.')
+            raise StagewiseError(
+                f'{name} has no sheet "{wanted}". It has: {", ".join(book.sheet_names)}.'
+            )
     sheets = {}
     for title in titles:
         sheet = book.get_sheet_by_name(title)

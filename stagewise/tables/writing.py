@@ -36,7 +36,9 @@ def sheet_rows(plan: Plan) -> list[tuple[float, float]]:
     if plan.model.kind == "binary":
         return groups
     if plan.n > MOST_ROWS:
-        raise StagewiseError(f"A bench sheet holds at most {MOST_ROWS:,} rows. Plan a smaller stage.")
+        raise StagewiseError(
+            f"A bench sheet holds at most {MOST_ROWS:,} rows. Plan a smaller stage."
+        )
     return [(dose, plan.protocol.exposure) for dose, count in groups for _ in range(count)]
 
 
@@ -47,7 +49,11 @@ def bench_sheet(plan: Plan) -> str:
 def file_stem(name: str) -> str:
     """A study's name as part of a file's name: safe anywhere, and different for different names."""
     safe = re.sub(r"[^a-z0-9_-]+", "-", name.lower()).strip("-")
-    return safe if safe == name else f"{safe[:40] or 'study'}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+    return (
+        safe
+        if safe == name
+        else f"{safe[:40] or 'study'}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+    )
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -62,4 +68,6 @@ def write_atomically(path: Path, text: str) -> None:
     except OSError as error:
         if draft.is_file():
             draft.unlink()
-        raise StagewiseError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+        raise StagewiseError(
+            f"Cannot write {path}: {error.strerror}. Choose another place."
+        ) from None

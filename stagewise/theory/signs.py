@@ -43,12 +43,19 @@ class SignReader:
         for digits in _PRECISIONS:
             if (values := self._quantities(c, digits)) and earlier:
                 pairs = list(zip(values, earlier, strict=True))
-                signs = Signs(*((1 if new > 0 else -1) * (abs(new - old) < abs(new) / 1000) for new, old in pairs))
+                signs = Signs(
+                    *(
+                        (1 if new > 0 else -1) * (abs(new - old) < abs(new) / 1000)
+                        for new, old in pairs
+                    )
+                )
                 if all(signs):
                     break
             earlier = values
         if signs is None:
-            raise StagewiseError(f"The formula or its derivatives cannot be evaluated at c = {c:g}. Keep the range to where it is finite.")
+            raise StagewiseError(
+                f"The formula or its derivatives cannot be evaluated at c = {c:g}. Keep the range to where it is finite."
+            )
         return signs
 
     def _quantities(self, c: float, digits: int) -> list[Any] | None:
