@@ -47,7 +47,8 @@ def first_best(losses: Array, tie: float = TIE) -> Array:
 def pick(values: Array, rows: Array) -> Array:
     """Row `rows[j]` of each column j."""
     size = values.shape[-1]
-    return values.reshape(*values.shape[:-2], -1).take(rows * size + np.arange(size), axis=-1)
+    flat = values.reshape(*values.shape[:-2], -1)
+    return np.asarray(flat.take(rows * size + np.arange(size), axis=-1))
 
 
 def clip(values: Values, lower: Values, upper: Values) -> Array:

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from stagewise.errors import Notice
+
 WIDTH = 96
 
 
@@ -91,7 +93,7 @@ class Table:
 @dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | Table]
+    blocks: Sequence[str | Notice | Table]
 
     def text(self) -> str:
         lines = [self.title]
@@ -101,15 +103,29 @@ class Section:
         return "\n".join(lines)
 
     def html(self) -> str:
-        body = (
-            block.html() if isinstance(block, Table) else f"<p>{html.escape(block)}</p>"
-            for block in self.blocks
+        return f"<section><h3>{html.escape(self.title)}</h3>{self.body_html()}</section>"
+
+    def body_html(self) -> str:
+        return "".join(
+            block.html() if isinstance(block, Table) else _paragraph(block) for block in self.blocks
         )
-        return f"<section><h3>{html.escape(self.title)}</h3>{''.join(body)}</section>"
 
 
-def _wrap(sentence: str) -> list[str]:
-    return textwrap.wrap(sentence, WIDTH, break_long_words=False, break_on_hyphens=False)
+def _paragraph(block: str | Notice) -> str:
+    kind = ' class="warning"' * isinstance(block, Notice)
+    return f"<p{kind}>{html.escape(str(block))}</p>"
+
+
+def _wrap(block: str | Notice) -> list[str]:
+    first, later = ("! ", "  ") if isinstance(block, Notice) else ("", "")
+    return textwrap.wrap(
+        str(block),
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def as_text(sections: Iterable[Section]) -> str:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 
 class StagewiseError(Exception):
@@ -46,9 +47,10 @@ def one_of(value: object, choices: Iterable[str], what: str) -> str:
 
 
 def finite_number(value: object, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    number: Any = value
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(number) < 1e300:
         raise StagewiseError(f"{what} must be a finite number, not {value!r}.")
-    return float(value)
+    return float(number)
 
 
 def positive_number(value: object, what: str) -> float:

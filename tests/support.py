@@ -1,6 +1,7 @@
 """Reference data, and the mathematics written a second time, straight from its definitions."""
 
 import csv
+import functools
 import json
 from pathlib import Path
 
@@ -95,8 +96,12 @@ def ed_gradient(guess, percent):
         return np.array([0, share / (1 - share)])
     if name == "poisson":
         return np.array([0, np.log1p(np.sign(guess.beta) * share) / guess.beta**2])
-    c = optimize.brentq(lambda c: cdf_sf_pdf(name, c)[0] - share, -60, 60, xtol=1e-14)
-    return np.array([1, (c - guess.alpha) / guess.beta]) / guess.beta
+    return np.array([1, (quantile(name, share) - guess.alpha) / guess.beta]) / guess.beta
+
+
+@functools.cache
+def quantile(name, share):
+    return optimize.brentq(lambda c: cdf_sf_pdf(name, c)[0] - share, -60, 60, xtol=1e-14)
 
 
 def loss(guess, criterion, matrix):

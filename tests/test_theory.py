@@ -85,7 +85,7 @@ def test_the_reduced_design_dominates_and_lies_in_the_class(name, kind, seed):
 @quietly
 def test_lemma_4_and_theorem_1_keep_two_moments_and_raise_the_third():
     curve = sw.Model("laplace").curve
-    design = Points(np.array([-2.5, -0.4, 0.3, 1.0, 3.0]), np.full(5, 0.2))
+    design = Points(np.array([-1.2, -0.4, 0.3, 1.0, 5.0]), np.full(5, 0.2))
     steps = [design, lemma_4(curve, design), theorem_1(curve, lemma_4(curve, design))]
     moments = np.array(
         [

@@ -39,14 +39,14 @@ def most_sensitive(problem: Problem, form: Quadratic) -> tuple[Array, Array]:
     node = hills[rank, owner]
     state = select((problem, form), owner)
     tops = descend(
-        lambda c, state: -sensitivity(*state, c),
+        lambda c, state: -sensitivity(state[0], state[1], c),
         state,
         grid[np.maximum(node - 1, 0), owner],
         grid[node, owner],
         grid[np.minimum(node + 1, len(grid) - 1), owner],
         tolerance=1e-8,
     )
-    refined = sensitivity(*state, tops)
+    refined = sensitivity(state[0], state[1], tops)
     higher = refined > values[node, owner]
     grid[node[higher], owner[higher]] = tops[higher]
     values[node[higher], owner[higher]] = refined[higher]

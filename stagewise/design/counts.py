@@ -38,7 +38,7 @@ def _rounded(weights: Array, units: int) -> Array:
     # The nudge makes an exact half round the same way whatever noise it carries.
     edges = np.floor(np.cumsum(weights, axis=0) * units + 0.501)
     edges[-1] = units
-    return np.diff(edges, axis=0, prepend=0)
+    return np.asarray(np.diff(edges, axis=0, prepend=0))
 
 
 @lru_cache

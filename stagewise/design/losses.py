@@ -5,7 +5,7 @@ weights and gradients numerically.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,18 @@ class Loss(Batch):
     ) -> Tangent | None:
         """Where the loss has a corner, its other tangents, one for each angle within ±π/2."""
         return None
+
+    def per(self, factor: Values) -> "Loss":
+        """The loss of information that has been multiplied by `factor`.
+
+        A loss that halves when the information doubles has the same optimum either way.
+        """
+        return self
+
+    @property
+    def has_ridge(self) -> bool:
+        """Whether the best loss on two points has a crease that no single point can follow."""
+        return False
 
     def sole_position(self) -> Values | None:
         """Where one dose alone would estimate the target, if there can be such a place."""
@@ -120,7 +132,7 @@ class Variance(Loss):
     def matching(self, normal: Information) -> Information:
         # M·H·M ∝ B is solved by the geometric mean of H⁻¹ and B.
         ratio = normal.mass * normal.scatter / (self.targets.mass * self.targets.spread)
-        return normal + self.targets * np.sqrt(ratio)
+        return normal + self.targets * np.asarray(np.sqrt(ratio))
 
     def tangent(self, information: Information) -> Tangent:
         mass, mean, spread = information.mass, information.mean, information.spread
@@ -149,6 +161,10 @@ class Spectral(Loss):
 
     targets: Information
     power: float
+
+    @property
+    def has_ridge(self) -> bool:
+        return self.power > 20
 
     def _spectrum(self, information: Information) -> tuple[Array, Array]:
         """The larger eigenvalue, and the smaller as a share of it."""
@@ -244,8 +260,11 @@ class OfCovariance(Loss):
     first: tuple[Array, Array]
     second: tuple[Array, Array]
     function: Callable[..., Values]
-    arguments: tuple[Array, ...] = ()
+    factor: Values = 1.0
+
+    def per(self, factor: Values) -> Loss:
+        return replace(self, factor=factor)
 
     def __call__(self, information: Information) -> Values:
         pairs = (self.first, self.first), (self.first, self.second), (self.second, self.second)
-        return self.function(*(information.covariance(*pair) for pair in pairs), *self.arguments)
+        return self.function(*(self.factor * information.covariance(*pair) for pair in pairs))

@@ -6,7 +6,7 @@ from stagewise.arrays import Array, clip, first_best, pick
 from stagewise.design.certificate import certify, most_sensitive, sensitivity
 from stagewise.design.classes import Path, Pinned, SupportClass
 from stagewise.design.information import Quadratic
-from stagewise.design.minimise import descend, minimise
+from stagewise.design.minimise import descend, golden_share, minimise
 from stagewise.design.problem import Problem, Support, fractions
 from stagewise.design.weights import merged, weigh
 
@@ -126,9 +126,27 @@ def _free_points(problem: Problem) -> Support:
     first, second = np.triu_indices(len(grid), 1)
     start = first_best(problem.best_pair(grid[first], grid[second])[0])
     pair = np.stack([pick(grid, first[start]), pick(grid, second[start])])
-    best = _exchange(problem, weigh(problem, pair)).widened()
+    best = _exchange(problem, weigh(problem, pair))
+    if problem.loss.has_ridge:
+        best.improve(_along_ridge(problem, best.c), by=0)
+    best = best.widened()
     best.improve(_exchange(problem, best[np.arange(problem.size)]), by=2e-7)
     return best
+
+
+def _along_ridge(problem: Problem, c: Array) -> Support:
+    """Move one point of a pair, with the other following it to its own best place."""
+    lower, upper = problem.inside(c - problem.unit), problem.inside(c + problem.unit)
+
+    def place(row: int, share: Array) -> Array:
+        return np.asarray(lower[row] + (upper[row] - lower[row]) * share)
+
+    def pair(share: Array) -> Array:
+        first = place(0, share)
+        second = golden_share(lambda other: problem.best_pair(first, place(1, other))[0])
+        return np.stack([first, place(1, second)])
+
+    return weigh(problem, pair(golden_share(lambda share: problem.best_pair(*pair(share))[0], 20)))
 
 
 def _exchange(problem: Problem, best: Support) -> Support:

@@ -31,15 +31,22 @@ class Problem(Batch):
 
     @classmethod
     def of(
-        cls, curve: Curve, lower: Array, upper: Array, prior: Information, loss: Loss
+        cls,
+        curve: Curve,
+        lower: Array,
+        upper: Array,
+        prior: Information,
+        loss: Loss,
+        subjects: float,
     ) -> "Problem":
-        """`prior` is the information of the earlier stages for each subject of the new one."""
+        """A stage of `subjects`, after earlier stages worth `prior`."""
+        prior = prior * (1 / subjects)
         anchor = curve.peak(lower, upper)
         scale = 1 / np.maximum(curve.psi(anchor), 1e-290)
         scale = np.minimum(scale, 1e30 / prior.mass)
         unit = np.fmin(upper - lower, 1 / (4 / curve.width + np.abs(curve.psi_slope(anchor))))
         scaled = Information(prior.mass * scale + TINY, prior.mean, prior.scatter * scale)
-        return cls(curve, lower, upper, anchor, unit, scale, scaled, loss)
+        return cls(curve, lower, upper, anchor, unit, scale, scaled, loss.per(scale / subjects))
 
     @property
     def size(self) -> int:

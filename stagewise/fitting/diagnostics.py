@@ -76,7 +76,8 @@ def _separation(model: Model, used: Data) -> str:
     if model.background and mixed.size:
         cause = "Apart from background responses, responses and non-responses do not overlap"
     elif (ties := np.intersect1d(yes, no)).size:
-        cause = f"Responses and non-responses are tied at one dose, {exact(ties[0])}, and do not overlap"
+        tie = exact(ties[0])
+        cause = f"Responses and non-responses are tied at one dose, {tie}, and do not overlap"
     else:
         return (
             "Responses and non-responses do not overlap, so the slope cannot be estimated yet. "
@@ -151,7 +152,8 @@ def fit_notices(model: Model, data: Data, fit: Inference, scatter: Scatter) -> I
     if model.kind != "rate" and np.isfinite(fit.df).all():
         yield Notice(
             "heterogeneity",
-            f"Intervals are widened for heterogeneity: variances times {number(fit.dispersion[0], 3)},"
+            "Intervals are widened for heterogeneity: variances times "
+            f"{number(fit.dispersion[0], 3)},"
             f" and Student's t on {df:g} df.",
         )
     yield from _scale_notice(fit.model, data)

@@ -49,6 +49,13 @@ class Estimate(Displayed):
     warnings: tuple[Notice, ...] = ()
     trusted: bool = True
 
+    @classmethod
+    def of(
+        cls, fit: Inference, target: Target, method: str = "fieller", level: float = 0.95
+    ) -> "Estimate":
+        value, lower, upper = (float(part[0]) for part in fit.interval(target, method, level))
+        return cls(target.name, value, lower, upper, method.lower(), level)
+
     def limits(self) -> str:
         if math.isinf(self.upper) and (self.lower == 0 or math.isinf(self.lower)):
             return "unbounded"
@@ -70,7 +77,7 @@ class Estimate(Displayed):
         return ["", "estimate", f"{100 * self.level:g}% interval ({METHODS[self.method]})"]
 
     def sections(self) -> list[Section]:
-        return [Section(self.name, [Table(self.header(), [self.row()]), *map(str, self.warnings)])]
+        return [Section(self.name, [Table(self.header(), [self.row()]), *self.warnings])]
 
     def to_dict(self) -> dict[str, Any]:
         limits = {
@@ -129,12 +136,9 @@ class Fit(Displayed):
         self, target: str | Target, method: str = "fieller", level: float = 0.95
     ) -> Estimate:
         """Any single target, such as "LD90", "slope" or "Km"."""
-        named = target if isinstance(target, Target) else Target.parse(str(target))
-        if named is None:
-            raise StagewiseError(f'Unknown target "{target}". Try ED50, alpha, slope, Vmax or Km.')
+        named = target if isinstance(target, Target) else Target.named(target)
         inference = self._require_estimate(named.name)
-        value, lower, upper = (float(part[0]) for part in inference.interval(named, method, level))
-        estimate = Estimate(named.name, value, lower, upper, method.lower(), level)
+        estimate = Estimate.of(inference, named, method, level)
         if not self.model.is_dose(named):
             return estimate
         if inference.beta[0] ** 2 < 1e-12 * inference.covariance((0.0, 1.0), (0.0, 1.0))[0]:
@@ -147,6 +151,11 @@ class Fit(Displayed):
     def predict(self, dose: Any) -> Array:
         """One subject's expected response at each dose."""
         return self._require_estimate("curve").model.mean(self.alpha, self.beta, dose)
+
+    @quietly
+    def band(self, dose: Any, level: float = 0.95) -> tuple[Array, Array]:
+        """Pointwise confidence limits for the expected response at each dose."""
+        return self._require_estimate("curve").band(np.asarray(dose, dtype=float), level)
 
     def _require_estimate(self, what: str) -> Inference:
         if self.inference is None:
@@ -199,7 +208,7 @@ class Fit(Displayed):
             ]
         if len(controls := self.controls):
             blocks.append(self._controls_line(controls))
-        cautions = [f"! {notice}" for notice in notices if notice.code != self.status]
+        cautions = [notice for notice in notices if notice.code != self.status]
         return [Section("What we know", [*blocks, *cautions])]
 
     def _summary(self) -> str:
@@ -217,7 +226,8 @@ class Fit(Displayed):
         if self.model.background == "estimate":
             line += f", background {percent(self.background, 1)}"
         if self.p_value is not None:
-            line += f"; lack of fit X² {number(self.pearson or 0)} on {self.df} df, p = {self.p_value:.2g}"
+            line += f"; lack of fit X² {number(self.pearson or 0)} on {self.df} df"
+            line += f", p = {self.p_value:.2g}"
         if self.model.kind == "count" and self.model.has_effective_doses:
             change = "lowers" if (self.beta or 0) < 0 else "raises"
             line += f". EDp is the dose that {change} the count by p% from that at dose 0"
@@ -256,6 +266,11 @@ class Fit(Displayed):
                 {name: getattr(self, name) for name in (*names, "background", "bracket")}
             ),
             "ed": {key: estimate.to_dict() for key, estimate in estimates.items()},
+            "parameters": {
+                target.name: self.estimate(target, method, level).to_dict()
+                for target in reported_targets(self.model, wanted)
+                if target.percent is None and self.inference
+            },
             "subjects": self.data.subjects,
             "controls": {"n": controls.subjects, "response": float(controls.response.sum())},
             "model": self.model.to_dict(),

@@ -44,6 +44,10 @@ class Inference(Batch):
     df: Values = np.inf
     background: Background | None = None
 
+    @classmethod
+    def at(cls, model: Model, data: Observations, alpha: Array, beta: Array) -> "Inference":
+        return cls(model, data, alpha, beta, data.information(model.curve, alpha, beta))
+
     def covariance(self, first: tuple[Values, Values], second: tuple[Values, Values]) -> Array:
         """The covariance of two quantities, from their gradients in (α, β)."""
         frames = (self.model.curve.reframe(self.alpha, self.beta, part) for part in (first, second))
@@ -93,6 +97,18 @@ class Inference(Batch):
             return model.to_dose(value), model.to_dose(lower), model.to_dose(upper)
         return value, lower, upper
 
+    def band(self, dose: Array, level: float) -> tuple[Array, Array]:
+        """Limits for the mean at each dose, for a batch of one."""
+        curve, x, alpha = self.model.curve, self.model.to_x(dose), self.alpha
+        c, quantile = curve.position(alpha, self.beta, x), self.quantile(checked_level(level))
+        if curve.kind == "rate":
+            gradient = c, -alpha * c / (self.beta + x)
+            reach = quantile * np.sqrt(self.covariance(gradient, gradient))
+            return alpha * c - reach, alpha * c + reach
+        # Limits on c, passed through the curve, stay within what a response can be.
+        reach = quantile * np.sqrt(self.covariance((1.0, x), (1.0, x)))
+        return curve.mean(c - reach, alpha), curve.mean(c + reach, alpha)
+
     def _profile(
         self, target: Target, gradient: Any, relative: Any, value: Array
     ) -> Callable[[Array], Array]:
@@ -114,7 +130,7 @@ class Inference(Batch):
             norm = np.sqrt(size * info.mass * info.spread)
             state = self, point, (-slope / norm, level / norm)
             grid = _NUISANCE_GRID + np.zeros_like(shift)
-            return -_depth_on_line(minimise(_depth_on_line, state, grid, 1e-9)[None], state)[0]
+            return _highest(_depth_on_line, state, grid, 1e-9)
 
         return height
 
@@ -129,7 +145,13 @@ class Inference(Batch):
 
         state = self.data, self.alpha * factor
         grid = np.log(self.beta) + np.log(np.maximum(factor, 1)) + np.linspace(-12, 6, 19)[:, None]
-        return -depth(minimise(depth, state, grid)[None], state)[0]
+        return _highest(depth, state, grid, 3e-7)
+
+
+def _highest(
+    depth: Callable[[Array, Any], Array], state: Any, grid: Array, tolerance: float
+) -> Array:
+    return np.asarray(-depth(minimise(depth, state, grid, tolerance)[None], state)[0])
 
 
 def _depth_on_line(along: Array, state: tuple[Inference, Any, Any]) -> Array:

@@ -67,6 +67,16 @@ class Observations(Batch):
             axis=0
         )
 
+    def binned(self, most: int) -> "Observations":
+        """One data set, in order of dose, with neighbours pooled into at most `most` rows."""
+        if len(self.x) <= most:
+            return self
+        starts = np.linspace(0, len(self.x), most, endpoint=False).astype(int)
+        weighted, n, y = (
+            np.add.reduceat(part, starts) for part in (self.x * self.n, self.n, self.y)
+        )
+        return Observations(weighted / n, n, y, self.within, self.measurements)
+
     def standardised(self) -> tuple["Observations", Array, Array]:
         """The same data with x centred and scaled, then the centre and the scale."""
         spread = Information.of(self.n, self.x)

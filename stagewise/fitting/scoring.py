@@ -178,7 +178,8 @@ def _least_squares(data: Observations) -> tuple[Array, Array]:
 
     def unexplained(log_km: Array, part: Observations) -> Array:
         # The offset keeps the search's relative tolerance meaningful for a perfect fit.
-        return best_vmax(part, np.exp(log_km))[1] / (part.y * part.rate).sum(axis=0) + 1e-3
+        squares = best_vmax(part, np.exp(log_km))[1]
+        return np.asarray(squares / (part.y * part.rate).sum(axis=0) + 1e-3)
 
     lowest, highest = data.extent(data.n > 0)
     low, high = np.log(lowest / _KM_REACH), np.log(highest * _KM_REACH)

@@ -66,11 +66,13 @@ class PsiCurve(Curve):
                 value
             ):
                 raise StagewiseError(
-                    f"Ψ is negative or not finite at c = {position:g}. Keep the range of c = α + βx to where it is positive."
+                    f"Ψ is negative or not finite at c = {position:g}. Keep the range of c = α + "
+                    "βx to where it is positive."
                 )
             if values and abs(values[0] - value) > 1e-7 * rough.max():
                 raise StagewiseError(
-                    f"Ψ loses its digits in floating point at c = {position:g}. Narrow the range, or rearrange the formula."
+                    f"Ψ loses its digits in floating point at c = {position:g}. Narrow the range, "
+                    "or rearrange the formula."
                 )
 
 
@@ -129,7 +131,7 @@ class ProbabilityCurve(BinaryCurve):
 
     def quantile(self, share: Values) -> Values:
         table, wanted = _tabulate(self.formula), logit(share)
-        c = np.interp(wanted, table.log_odds, table.c)
+        c: Values = np.interp(wanted, table.log_odds, table.c)
         for _ in range(2):
             log_odds, slope = self._log_odds(c)
             c = c + (wanted - log_odds) / slope
@@ -153,7 +155,8 @@ def _tabulate(text: str) -> _Tabulated:
 
     def refusal(fault: str) -> StagewiseError:
         return StagewiseError(
-            f"P(c) = {text} {fault}. It must rise smoothly from 0 to 1 as c rises, as 1/(1 + exp(-c)) does; for a floor above 0, set a background."
+            f"P(c) = {text} {fault}. It must rise smoothly from 0 to 1 as c rises, as 1/(1 + "
+            "exp(-c)) does; for a floor above 0, set a background."
         )
 
     coarse = np.sinh(np.linspace(-1, 1, 300) * np.arcsinh(_FARTHEST))
@@ -161,10 +164,11 @@ def _tabulate(text: str) -> _Tabulated:
     if len(usable) < 8 or usable[min(usable)] > -9 or usable[max(usable)] < 9:
         raise refusal("is not a rising probability")
     cusps = corner_positions(expression, min(usable), max(usable))
-    edges, pieces, grids = [min(usable), *cusps, max(usable)], [], []
+    edges, pieces = [min(usable), *cusps, max(usable)], []
+    grids: list[Array] = []
     for lower, upper in pairwise(edges):
-        reach = np.arcsinh([lower, upper])
-        c = np.sinh(np.linspace(*reach, max(800, int(80 * (reach[1] - reach[0])))))
+        first, last = np.arcsinh([lower, upper])
+        c = np.sinh(np.linspace(first, last, max(800, int(80 * (last - first)))))
         c[0], c[-1] = lower, upper
         # A corner's own value is taken from just inside each piece.
         rows = [

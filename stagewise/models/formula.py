@@ -119,7 +119,8 @@ def parse(text: str) -> Any:
         ).body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise StagewiseError(
-            f'The formula "{text}" cannot be read. Check its brackets, and write products with *, as in exp(2*c).'
+            f'The formula "{text}" cannot be read. Check its brackets, and write products with *, '
+            "as in exp(2*c)."
         ) from None
     if sum(isinstance(node, ast.expr) for node in ast.walk(tree)) > MOST_PARTS:
         raise StagewiseError(

@@ -219,6 +219,8 @@ class Guess:
             return cls(model, vmax, positive_number(ed50 if km is None else km, "The guessed Km"))
         if km is not None:
             raise StagewiseError(f"Km belongs to michaelis-menten. For {model.name}, guess ED50.")
+        if ed50 is None or (ed90 is None and model.kind == "binary"):
+            raise StagewiseError("One dose cannot stand for a curve. Give both ED50 and ED90.")
         check = positive_number if model.is_log or model.kind == "count" else finite_number
         x50 = float(model.to_x(check(ed50, "The guessed ED50")))
         if not isinstance(curve, binary.BinaryCurve):

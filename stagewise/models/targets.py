@@ -37,6 +37,12 @@ class Target:
             return cls(spelling, parameter=_PARAMETERS[name])
         return None
 
+    @classmethod
+    def named(cls, text: str) -> "Target":
+        if target := cls.parse(str(text)):
+            return target
+        raise StagewiseError(f'Unknown target "{text}". Try ED50, alpha, slope, Vmax or Km.')
+
     def ratio(self, curve: Curve, alpha: Values, beta: Values) -> Ratio:
         if self.percent is not None:
             return curve.effective_dose(alpha, beta, self.percent / 100)

@@ -31,9 +31,10 @@ def reason(move: Move, planner: Planner, design: Design, basis: str, efficiency:
     values = "the current estimates" if basis == "fit" else "the guess"
     if not planner.criterion.homogeneous:
         return f"They do most for {aim} at {values}; no small change to the design does better."
+    proved = percent(efficiency * design.efficiency_bound, 1)
     return (
-        f"They tell most about {aim} at {values}: proved {percent(efficiency * design.efficiency_bound, 1)}"
-        " efficient against every design in the range."
+        f"They tell most about {aim} at {values}: proved {proved} efficient against every design "
+        "in the range."
     )
 
 
@@ -61,7 +62,7 @@ def notices(
     if model.background:
         yield Notice(
             "background-known",
-            f"Planning takes the background of {percent(model.background, 1)} as known.",
+            f"Planning takes the background of {percent(float(model.background), 1)} as known.",
         )
     if (
         fit

@@ -42,7 +42,7 @@ class Check(Displayed):
         table = Table(
             ["criterion", "efficiency", "subjects that the optimum would save"], rows, "<>>"
         )
-        caveat = "These figures hold at the estimates or the guess. More doses guard against a wrong curve."
+        caveat = "These hold at the estimates or the guess. More doses guard against a wrong curve."
         return [
             Section(f"Your design: {plural(self.subjects, 'subject')}", [table, caveat]),
             *self.dominating.sections(),
@@ -82,10 +82,8 @@ def check(
     )
     dominating = reduce(guess, rows.dose, rows.n, ends)
     frame = Frame(model, *ends, np.array([guess.alpha]), np.array([guess.beta]))
-    own, nothing = (
-        frame.information(rows.dose[:, None], rows.n[:, None]),
-        Information(*np.zeros((3, 1))),
-    )
+    own = frame.information(rows.dose[:, None], rows.n[:, None])
+    nothing = Information(*np.zeros((3, 1)))
     usual = ["D", "A", "E", *(("Vmax", "Km") if model.kind == "rate" else ("alpha", "slope"))]
     efficiency = {}
     for criterion in map(

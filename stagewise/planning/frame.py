@@ -71,7 +71,7 @@ class Frame(Batch):
             lower, upper = self._closed(lower, upper)
         curve.check(float(lower.min()), float(upper.max()))
         loss = criterion.loss(curve, self.alpha, self.beta)
-        return Problem.of(curve, lower, upper, prior * (1 / subjects), loss)
+        return Problem.of(curve, lower, upper, prior, loss, subjects)
 
     def _closed(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Close an open range where subjects have ceased to say anything, if they ever do."""
@@ -92,7 +92,8 @@ class Frame(Batch):
                 which = "highest" if side * self.beta[0] > 0 else "lowest"
                 raise StagewiseError(
                     f"There is no optimal design without a {which} dose: a subject tells more the "
-                    f"further out it is placed, without end. Give the {which} dose that you can run."
+                    f"further out it is placed, without end. Give the {which} dose that you can "
+                    "run."
                 )
             matters = (worth > 1e-20 * worth.max(axis=0)).any(axis=1)
             ends.append(c[min(np.flatnonzero(matters).max(initial=0) + 1, len(c) - 1)])

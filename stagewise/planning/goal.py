@@ -42,7 +42,8 @@ class Goal:
             raise StagewiseError("A goal is either a ratio or a width. Give one of the two.")
         if self.ratio is not None and not finite_number(self.ratio, "The goal's ratio") > 1:
             raise StagewiseError(
-                f"The goal's ratio is the upper limit over the lower, so it must be above 1, not {self.ratio:g}."
+                "The goal's ratio is the upper limit over the lower, so it must be above 1, not "
+                f"{self.ratio:g}."
             )
         if self.width is not None:
             positive_number(self.width, "The goal's width")
@@ -97,7 +98,8 @@ class Progress:
         lines, goal = [], self.goal
         if goal.precision:
             measure = "ratio (upper limit over lower)" if goal.ratio else "width"
-            aim = f"a 95% interval for {self.target} with a {measure} of at most {exact(goal.precision)}"
+            aim = f"a 95% interval for {self.target} with a {measure}"
+            aim += f" of at most {exact(goal.precision)}"
             now = (
                 f"It is {number(self.current, 3)} now."
                 if math.isfinite(self.current)
@@ -106,9 +108,7 @@ class Progress:
             lines.append(f"Goal {'reached' if self.reached else 'not reached'}: {aim}. {now}")
             if self.needed:
                 over = ", more than the budget allows" * (self.needed > self.remaining)
-                lines.append(
-                    f"It needs about {self.needed:,} more {'subjects' if self.needed > 1 else 'subject'}{over}."
-                )
+                lines.append(f"It needs about {plural(self.needed, 'more subject')}{over}.")
             elif not self.reached:
                 lines.append("How many more subjects it needs cannot be said yet.")
         if goal.budget:

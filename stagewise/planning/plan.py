@@ -91,10 +91,8 @@ def prepare(
     earlier = fit.data if fit else design_rows(model, previous or ((), ()), "previous")
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
-    planner, data = (
-        Planner.of(model, dose_range, criterion, protocol),
-        Observations.of(model, earlier),
-    )
+    planner = Planner.of(model, dose_range, criterion, protocol)
+    data = Observations.of(model, earlier)
     planner.request(n)
     if isinstance(knowledge, Guess):
         alpha, beta = np.array([[knowledge.alpha], [knowledge.beta]])
@@ -116,7 +114,8 @@ def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
     if isinstance(values, Fit):
         if values.alpha is None or values.beta is None:
             raise StagewiseError(
-                f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess instead."
+                f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess "
+                "instead."
             )
         return Guess(values.model.with_background(values.background), values.alpha, values.beta)
     if isinstance(values, Guess):
@@ -194,23 +193,10 @@ def _forecast(
     elif model.kind == "rate" or model.kind == "design-only":
         return ()  # Without data, the size of the errors is unknown.
     else:
-        now = Inference(
-            model,
-            known.data,
-            known.alpha,
-            known.beta,
-            known.data.information(model.curve, known.alpha, known.beta),
-        )
+        now = Inference.at(model, known.data, known.alpha, known.beta)
     after = now.after(added, n)
-    return tuple(
-        Estimate(
-            target.name,
-            *(float(x[0]) for x in after.interval(target, "fieller", 0.95)),
-            "fieller",
-            0.95,
-        )
-        for target in reported_targets(model, planner.criterion.targets)
-    )
+    targets = reported_targets(model, planner.criterion.targets)
+    return tuple(Estimate.of(after, target) for target in targets)
 
 
 def _repeats(planner: Planner, known: Knowledge, solution: Solution, loss: Array) -> float | None:

@@ -22,7 +22,7 @@ from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
 from stagewise.planning.search import search_criterion, working_values
 from stagewise.planning.stage import Request, Stage, exact_stage
 
-_RUNGS = 6
+_RUNGS = 8
 
 
 class Move(IntEnum):
@@ -75,10 +75,8 @@ class Planner:
     def of(
         cls, model: Model, dose_range: Any, criterion: str | Criterion, protocol: Protocol
     ) -> "Planner":
-        checked, parsed = (
-            checked_range(model, dose_range, may_be_open=True),
-            criterion_from(criterion),
-        )
+        checked = checked_range(model, dose_range, may_be_open=True)
+        parsed = criterion_from(criterion)
         for target in parsed.targets:
             model.check_target(target)
         if protocol.exposure != 1 and model.kind != "count":
@@ -96,17 +94,14 @@ class Planner:
         """Trust the fit where its slope is clear, and search everywhere else."""
         size = data.size
         known = Knowledge(
-            data, np.full(size, Move.SEARCH), *np.ones((2, size)), np.zeros((2, size))
+            data, np.full(size, Move.SEARCH), np.ones(size), np.ones(size), np.zeros((2, size))
         )
         if fit is not None:
             trusted = (status == Status.OK) & fit.slope_is_clear
             if self.model.direction:
                 trusted &= fit.beta * self.model.sign > 0
-            known.move[trusted], known.alpha, known.beta = (
-                Move.OPTIMISE,
-                fit.alpha.copy(),
-                fit.beta.copy(),
-            )
+            known.move[trusted] = Move.OPTIMISE
+            known.alpha, known.beta = fit.alpha.copy(), fit.beta.copy()
         if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
             part = data[which]
             known.alpha[which], known.beta[which] = working_values(
@@ -123,16 +118,14 @@ class Planner:
                 "Without a clear fit or a guess, the next stage has to search, and an open range "
                 "cannot be searched. Give the lowest and highest dose that you can run."
             )
-        usable = self.allowed is not None and self.allowed.size > 1
-        low, high = self.model.to_x(self.allowed[[0, -1]] if usable else self.dose_range)  # type: ignore[index]
+        doses = self.dose_range if self.allowed is None or self.allowed.size < 2 else self.allowed
+        low, high = self.model.to_x([doses[0], doses[-1]])
         return float(low), float(high)
 
     def _ladder_or_search(self, data: Observations, status: Array, n: int) -> tuple[Array, Array]:
         low, high = self.search_range()
-        move, untried = (
-            np.full(data.size, Move.SEARCH),
-            np.array([[low], [high]]) + np.zeros(data.size),
-        )
+        move = np.full(data.size, Move.SEARCH)
+        untried = np.array([[low], [high]]) + np.zeros(data.size)
         if self.request(n).units >= 3:
             first, last = data.extent(data.n > 0)
             total = data.y.sum(axis=0)
@@ -189,9 +182,7 @@ class Planner:
         rows = max(len(stage.doses) for _, stage in parts)
         doses, counts = np.empty((rows, known.move.size)), np.zeros((rows, known.move.size))
         for which, stage in parts:
+            used = slice(len(stage.doses))
             doses[:, which] = stage.doses[0]
-            doses[: len(stage.doses), which], counts[: len(stage.doses), which] = (
-                stage.doses,
-                stage.counts,
-            )
+            doses[used, which], counts[used, which] = stage.doses, stage.counts
         return Stage(doses, counts)

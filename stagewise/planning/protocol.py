@@ -47,7 +47,7 @@ def checked_range(
 ) -> tuple[float, float]:
     """The range as two numbers. None or an infinity leaves an end open, and comes back as ±inf."""
     try:
-        low, high = () if isinstance(dose_range, str) else dose_range
+        low, high = [dose_range] if isinstance(dose_range, str) else dose_range
         low, high = (
             (-math.inf if low is None else float(low)),
             (math.inf if high is None else float(high)),

@@ -67,14 +67,8 @@ def reduce(
     `weights` may be shares or counts, and are equal if left out. The range defaults to the doses'.
     """
     guess = as_guess(at, "values to reduce at")
-    model, rows = (
-        guess.model,
-        design_rows(
-            guess.model,
-            (doses, 1 / max(np.size(doses), 1) if weights is None else weights),
-            "design",
-        ),
-    )
+    model, equal = guess.model, 1 / max(np.size(doses), 1)
+    rows = design_rows(model, (doses, equal if weights is None else weights), "design")
     low, high = checked_range(
         model, range_of(model, rows.dose) if dose_range is None else dose_range, may_be_open=True
     )

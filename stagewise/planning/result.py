@@ -76,8 +76,10 @@ class Design(Displayed):
     def from_dict(cls, body: dict[str, Any]) -> "Design":
         at = Guess(Model(**body["at"]["model"]), body["at"]["alpha"], body["at"]["beta"])
         gradient = tuple(math.nan if term is None else term for term in body["gradient"])
-        plain = (body[name] for name in ("efficiency_bound", "support_class", "criterion"))
-        return cls(frozen(body["doses"]), frozen(body["weights"]), *plain, at, gradient)  # type: ignore[call-arg]
+        plain = {name: body[name] for name in ("efficiency_bound", "support_class", "criterion")}
+        return cls(
+            frozen(body["doses"]), frozen(body["weights"]), at=at, gradient=gradient, **plain
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -121,7 +123,7 @@ class Plan(Displayed):
         if self.basis == "search" or self.model.kind == "design-only":
             return None
         at = self.design.at
-        return self.model.mean(at.alpha, at.beta, self.doses) * self.protocol.exposure
+        return np.asarray(self.model.mean(at.alpha, at.beta, self.doses) * self.protocol.exposure)
 
     @property
     def targets(self) -> list[Target]:
@@ -153,28 +155,17 @@ class Plan(Displayed):
         return [*known, self.to_run(), *self.explanation()]
 
     def to_run(self) -> Section:
-        cautions = [f"! {notice}" for notice in self.warnings]
-        return Section(f"What to run: {plural(self.n, 'subject')}", [self.table(), *cautions])
+        return Section(f"What to run: {plural(self.n, 'subject')}", [self.table(), *self.warnings])
 
     def explanation(self) -> list[Section]:
         gains: list[str | Table] = []
         if self.forecast:
-            dosed = {
-                target.name
-                for target in map(Target.parse, (e.name for e in self.forecast))
-                if target and self.model.is_dose(target)
-            }
-            rows = [
-                [
-                    e.name,
-                    with_unit(e.limits(), self.unit * (e.name in dosed and math.isfinite(e.upper))),
-                ]
-                for e in self.forecast
-            ]
+            rows = [[estimate.name, self._limits(estimate)] for estimate in self.forecast]
             gains.append(Table(["", "expected 95% interval after this stage"], rows))
         if self.repeat_subjects is not None:
             gains.append(
-                f"Repeating the earlier doses would need about {self.repeat_subjects:,.0f} subjects "
+                f"Repeating the earlier doses would need about {self.repeat_subjects:,.0f} "
+                "subjects "
                 f"to match these {self.n:,}."
             )
         why = [self.reason]
@@ -184,6 +175,11 @@ class Plan(Displayed):
             )
             why.append(f"Protocol: {rules}. {cost}")
         return [Section("What it buys", gains), Section("Why these doses", why)]
+
+    def _limits(self, estimate: Estimate) -> str:
+        target = Target.parse(estimate.name)
+        has_unit = target and self.model.is_dose(target) and math.isfinite(estimate.upper)
+        return with_unit(estimate.limits(), self.unit if has_unit else "")
 
     def to_dict(self) -> dict[str, Any]:
         plain = "doses", "counts", "n", "efficiency", "basis", "criterion", "dose_range", "expected"

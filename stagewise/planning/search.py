@@ -19,14 +19,12 @@ from stagewise.models.binary import BinaryCurve
 
 _OVERHANG = 0.15
 """How far beyond the range ED50 may lie, as a share of the range."""
-_TYPICAL_WIDTH, _WIDTH_DOUBT = 0.3, 1.2
+_TYPICAL_WIDTH, _WIDTH_DOUBT = 0.15, 1.3
 """The prior's rise from 10% to 90%, as a share of the range, and the deviation of its log."""
-_CAUTION = 1.0
-"""How much doubt about ED50 widens the working curve."""
 _AGAINST_DIRECTION = 0.01
 _ROWS = 256
 _CHUNK = 128
-_PULL, _HEDGE = 0.5, 0.25
+_PULL, _HEDGE = 0.8, 0.2
 """A search aims this share of the way from ED50 to the target, give or take this many widths."""
 
 
@@ -56,19 +54,10 @@ def working_values(
 ) -> tuple[Array, Array]:
     """`low` and `high` are the range on the model's scale."""
     rule = {"binary": _binary, "count": _counts, "rate": _rates}[model.kind]
-    data = _binned(data)
+    data = data.binned(_ROWS) if data.size == 1 and len(data.x) > 8 * _ROWS else data
     parts = [rule(model, data[at : at + _CHUNK], low, high) for at in range(0, data.size, _CHUNK)]
     alpha, beta = np.hstack(parts)
     return alpha, beta
-
-
-def _binned(data: Observations) -> Observations:
-    """One study's rows are in order of dose. Very many of them are pooled with their neighbours."""
-    if data.size > 1 or len(data.x) <= 8 * _ROWS:
-        return data
-    starts = np.linspace(0, len(data.x), _ROWS, endpoint=False).astype(int)
-    weighted, n, y = (np.add.reduceat(part, starts) for part in (data.x * data.n, data.n, data.y))
-    return Observations(weighted / n, n, y, data.within, data.measurements)
 
 
 def _weights(log_posterior: Array) -> tuple[Array, Array]:
@@ -121,7 +110,8 @@ def _binary_one_way(
     weights, evidence = _weights(log_posterior)
     ed50 = (weights * middle).sum(axis=(0, 1))
     doubt = (weights * np.square(middle - ed50)).sum(axis=(0, 1))
-    width = np.sqrt(np.exp(2 * (weights * log_width).sum(axis=(0, 1))) + _CAUTION**2 * doubt)
+    # Doubt about ED50 widens the working curve, so that the stage covers it.
+    width = np.sqrt(np.exp(2 * (weights * log_width).sum(axis=(0, 1))) + doubt)
     beta = sign * curve.width / (width * span)
     return np.stack([c50 - beta * (origin + sign * ed50 * span), beta]), evidence
 

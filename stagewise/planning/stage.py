@@ -150,7 +150,7 @@ def _from_candidates(
         rank = _well_apart(
             c, merit, seeds, gap, is_fixed, most > 0, wanted, spare=0 if rungs is not None else 3
         )
-        least = (rank < opened) * float(min(max(1, units // share), request.cap))
+        least[rank < opened] = min(max(1, units // share), request.cap)
         most *= np.isfinite(rank) | is_fixed
         kept = np.argsort(most == 0, axis=0, kind="stable")[: np.count_nonzero(most, axis=0).max()]
         doses, c, least, most, is_fixed = (

@@ -1,6 +1,5 @@
 """A folder where results arrive. Each file is recorded once, or set aside with the reason."""
 
-import itertools
 import signal
 import sys
 import time
@@ -11,6 +10,7 @@ from stagewise.display import listing
 from stagewise.errors import StagewiseError, StoreError
 from stagewise.store.study import Study, fingerprint
 from stagewise.tables.reader import read
+from stagewise.tables.writing import unused_name
 
 SETTLE_SECONDS = 2.0
 """A file is read once it has not changed for this long."""
@@ -92,18 +92,15 @@ def _take(study: Study, path: Path, state: tuple[float, int]) -> str:
             else f"Set {path.name} aside: {error}{_move(path, 'rejected', str(error))}"
         )
     notes = "".join(f" {note}" for note in data.notes)
-    return f"Recorded {path.name} as stage {listing(map(str, stages))}.{notes}{_move(path, 'recorded')}"
+    trouble = _move(path, "recorded")
+    return f"Recorded {path.name} as stage {listing(map(str, stages))}.{notes}{trouble}"
 
 
 def _move(path: Path, folder: str, reason: str = "") -> str:
     """Move a file into a subfolder, never over another. Returns any trouble, in words."""
-    names = (
-        f"{path.stem} ({copy}){path.suffix}" if copy > 1 else path.name
-        for copy in itertools.count(1)
-    )
     try:
         (path.parent / folder).mkdir(exist_ok=True)
-        target = next(new for name in names if not (new := path.parent / folder / name).exists())
+        target = unused_name(path.parent / folder / path.name)
         if reason:
             target.with_name(f"{target.name[:200]}.reason.txt").write_text(
                 f"{reason}\n", encoding="utf-8"

@@ -31,7 +31,8 @@ _log = logging.getLogger("stagewise")
 def _worker() -> str:
     """This process, and the machine or container in which its number means something."""
     namespace = Path("/proc/self/ns/pid")
-    return f"{socket.gethostname()} {namespace.stat().st_ino if namespace.exists() else ''} {os.getpid()}"
+    container = namespace.stat().st_ino if namespace.exists() else ""
+    return f"{socket.gethostname()} {container} {os.getpid()}"
 
 
 def has_crashed(run: RunRow) -> bool:

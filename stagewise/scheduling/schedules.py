@@ -70,7 +70,8 @@ class Run:
         )
 
     def __str__(self) -> str:
-        return f"{self.started[:10]} {self.started[11:19]} UTC  {self.study}: {self.outcome}. {self.message}"
+        when = f"{self.started[:10]} {self.started[11:19]} UTC"
+        return f"{when}  {self.study}: {self.outcome}. {self.message}"
 
 
 class Schedules(Displayed):
@@ -112,7 +113,8 @@ class Schedules(Displayed):
             )
             if inboxes & outboxes - {None}:
                 raise ConflictError(
-                    "An inbox cannot also be an outbox: blank sheets would be taken for results. Use two folders."
+                    "An inbox cannot also be an outbox: blank sheets would be taken for results. "
+                    "Use two folders."
                 )
             if folders[0] and any(
                 other.inbox == folders[0] and other.study_id != found.id for other in others
@@ -179,6 +181,9 @@ class Schedules(Displayed):
         )
         with self._store.database.session() as session:
             return [Run.of(row, name) for row, name in session.execute(query)][::-1]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"schedules": [schedule.to_dict() for schedule in self.all()]}
 
     def sections(self) -> list[Section]:
         return [

@@ -40,7 +40,8 @@ class Timetable:
     ) -> "Timetable":
         if (cron is None) == (every is None):
             raise StagewiseError(
-                'Give one of a cron expression (--cron "0 9 * * 1-5") and an interval (--every 10m).'
+                'Give one of a cron expression (--cron "0 9 * * 1-5") and an interval (--every '
+                "10m)."
             )
         timetable = cls(
             cron and " ".join(cron.split()),
@@ -64,7 +65,8 @@ class Timetable:
             return next(time.astimezone(UTC) for time in times if time.astimezone(UTC) > now)
         except (CronSimError, StopIteration) as error:
             raise StagewiseError(
-                f'The cron expression "{self.cron}" is never due: {str(error).lower() or "no date matches"}. '
+                f'The cron expression "{self.cron}" is never due: '
+                f"{str(error).lower() or 'no date matches'}. "
                 'Give minute, hour, day, month and weekday, as in "0 9 * * 1-5".'
             ) from None
 
@@ -93,7 +95,8 @@ def _seconds(every: str | timedelta) -> int:
         seconds = sum(int(count) * _UNITS[unit] for count, unit in re.findall(r"(\d+)(\D)", text))
     if not 1 <= seconds <= _LONGEST:
         raise StagewiseError(
-            f'The interval "{every}" is not from a second to a year. Write it as 30s, 10m, 2h or 1d.'
+            f'The interval "{every}" is not from a second to a year. Write it as 30s, 10m, 2h or '
+            "1d."
         )
     return seconds
 

@@ -65,7 +65,7 @@ class Scheduler:
             clock.shutdown()
 
     def _look(self) -> None:
-        """Hand the clock each schedule that falls due before the next look, or whose run crashed."""
+        """Hand the clock each schedule that is due before the next look, or whose run crashed."""
         try:
             due = {
                 each.id: datetime.fromisoformat(each.next_due)

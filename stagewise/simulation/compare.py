@@ -62,14 +62,17 @@ class Comparison(Displayed):
             "subjects used",
             f"needed to match {rows[0][0]}",
         ]
-        title = f"{plural(first.alpha.size, 'trial')} of each policy, on the same subjects, seed {first.seed}"
+        trials = plural(first.alpha.size, "trial")
+        title = f"{trials} of each policy, on the same subjects, seed {first.seed}"
         return [Section(title, [Table(header, rows, "<>>>>"), first.summary().note])]
 
     def to_dict(self) -> dict[str, Any]:
         needed = self.subjects_needed()
         return {
-            name: {**result.summary().to_dict(), "subjects needed": needed[name].to_dict()}
-            for name, result in self.results.items()
+            "policies": {
+                name: {**result.to_dict(), "subjects_needed": needed[name].to_dict()}
+                for name, result in self.results.items()
+            }
         }
 
 

@@ -155,7 +155,8 @@ class Chooser:
             )
         if np.any(counts < 0) or np.any(counts % 1 != 0) or np.any(counts.sum(axis=1) != n):
             raise StagewiseError(
-                f"At stage {standing.stage} the policy's counts are not whole numbers that sum to {n}."
+                f"At stage {standing.stage} the policy's counts are not whole numbers that sum to "
+                f"{n}."
             )
         low, high = self.planner.dose_range
         if not np.all(((doses >= low) & (doses <= high) | (doses == 0)) | (counts == 0)):

@@ -112,35 +112,33 @@ class Simulation(Displayed):
 
     def estimates(self, target: str | None = None) -> Array:
         """Each trial's estimate of a target; by default, of the criterion's first."""
-        return _value(self._target(target), self.model, self.alpha, self.beta)
+        return _value(self.target(target), self.model, self.alpha, self.beta)
 
     def true_value(self, target: str | None = None) -> float:
         return float(
-            _value(self._target(target), self.truth.model, self.truth.alpha, self.truth.beta)
+            _value(self.target(target), self.truth.model, self.truth.alpha, self.truth.beta)
         )
 
     @quietly
     def errors(self, target: str | None = None) -> Array:
         """Estimate minus truth; for a dose, on the model's scale."""
-        named = self._target(target)
+        named = self.target(target)
         true = self.true_value(named.name)
         on_scale = self.model.to_x(true) if self.model.is_dose(named) else true
         return np.asarray(named.ratio(self.model.curve, self.alpha, self.beta).value - on_scale)
 
     def interval(self, target: str | None = None, method: str | None = None) -> tuple[Array, Array]:
         """Each trial's 95% limits, for a target and a method that the simulation was asked for."""
-        key = f"{self._target(target).name} {method or (*self.methods, 'fieller')[0]}"
+        key = f"{self.target(target).name} {method or (*self.methods, 'fieller')[0]}"
         if f"{key} lower" not in self.columns:
             raise StagewiseError(
-                f'This simulation has no "{key}" interval. Ask for it with `targets` and `intervals`.'
+                f'This simulation has no "{key}" interval. Ask for it with `targets` and '
+                "`intervals`."
             )
         return self.columns[f"{key} lower"], self.columns[f"{key} upper"]
 
-    def _target(self, name: str | None) -> Target:
-        target = self.targets[0] if name is None else Target.parse(name)
-        if target is None:
-            raise StagewiseError(f'Unknown target "{name}". Try ED50, alpha, slope, Vmax or Km.')
-        return target
+    def target(self, name: str | None = None) -> Target:
+        return self.targets[0] if name is None else Target.named(name)
 
     @quietly
     def summary(self) -> Summary:
@@ -168,6 +166,11 @@ class Simulation(Displayed):
         scale = f" Errors and widths of doses are in {self.model.scale} dose." * self.model.is_log
         title = f"{plural(self.alpha.size, 'trial')} of {self.model}, seed {self.seed}"
         return Summary(title, figures, f"True {truths}.{scale}")
+
+    def to_dict(self) -> dict[str, Any]:
+        truths = {target.name: self.true_value(target.name) for target in self.targets}
+        head = {"trials": self.alpha.size, "seed": self.seed, "truth": strict_json(truths)}
+        return {**head, "summary": self.summary().to_dict()}
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one row a trial."""

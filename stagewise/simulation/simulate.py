@@ -146,9 +146,7 @@ def _sigma(model: Model, truth: Truth, sigma: float | None) -> float:
 
 def _targets(planner: Planner, names: Sequence[str]) -> tuple[Target, ...]:
     targets = goal_targets(planner.model, planner.criterion)
-    for name in _several(names):
-        if (target := Target.parse(name)) is None:
-            raise StagewiseError(f'Unknown target "{name}". Try ED50, alpha, slope, Vmax or Km.')
+    for target in map(Target.named, _several(names)):
         planner.model.check_target(target)
         targets.append(target)
     return tuple(dict.fromkeys(targets))

@@ -31,7 +31,8 @@ class Subjects:
         kind, trials = self.truth.model.kind, counts.shape[1]
         ends = np.cumsum(counts, axis=0).astype(np.int32)
         sums, squares = np.zeros((2, *counts.shape))
-        kept, batch = [], max(1, min(n, 64, 400_000 // trials))
+        kept: list[Array] = []
+        batch = max(1, min(n, 64, 400_000 // trials))
         for first in range(0, n, batch):
             subject = np.arange(first, min(first + batch, n), dtype=np.int32)[:, None]
             shape = len(subject), trials

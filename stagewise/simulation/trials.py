@@ -73,13 +73,7 @@ class _Histories(Batch):
             data = Observations.of_rows(model, self.doses, self.n, self.y)
         data.within, data.measurements = self.within, self.measurements
         found = maximum_likelihood(model.curve, data)
-        fit = Inference(
-            model,
-            data,
-            found.alpha,
-            found.beta,
-            data.information(model.curve, found.alpha, found.beta),
-        )
+        fit = Inference.at(model, data, found.alpha, found.beta)
         if model.kind == "rate" or scenario.goal.precision or stage > len(scenario.stages):
             scatter = Scatter.of(model.curve, data, found.alpha, found.beta)
             fit.dispersion, fit.df = scatter.dispersion(model.curve, scenario.heterogeneity)
@@ -166,7 +160,7 @@ def _as_data(scenario: Scenario, stage: Stage, means: Array, drawn: Responses, t
 
 
 def _final(scenario: Scenario, standing: Standing) -> dict[str, Array]:
-    """No trial is dropped: one without a finite fit gets a penalised estimate and an open interval."""
+    """A trial without a finite fit is kept, with a penalised estimate and an open interval."""
     model, fit, status = scenario.planner.model, standing.fit, standing.status
     alpha, beta = fit.alpha.copy(), fit.beta.copy()
     firth = status == Status.SEPARATED
@@ -188,7 +182,6 @@ def _final(scenario: Scenario, standing: Standing) -> dict[str, Array]:
                 )[1:]
             if model.is_log and model.is_dose(target):
                 limits = np.maximum(limits, 0)
-            columns[f"{target.name} {method} lower"], columns[f"{target.name} {method} upper"] = (
-                limits
-            )
+            for side, values in zip(("lower", "upper"), limits, strict=True):
+                columns[f"{target.name} {method} {side}"] = values
     return columns

@@ -78,7 +78,8 @@ class Database:
         )
         saved = " Nothing was saved." * write
         return StoreError(
-            f"Cannot {'write to' if write else 'read'} the store {self.name}: {cause}.{saved} Check {check}."
+            f"Cannot {'write to' if write else 'read'} the store {self.name}: {cause}.{saved} "
+            f"Check {check}."
         )
 
     def not_a_store(self) -> StoreError:

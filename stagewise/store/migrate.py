@@ -59,7 +59,8 @@ def _back_up(path: Path, found: str) -> None:
             source.backup(target)
     except sqlite3.Error as error:
         raise StoreError(
-            f"Cannot back {path} up before upgrading it: {error}. Check the folder's permissions and free space."
+            f"Cannot back {path} up before upgrading it: {error}. Check the folder's permissions "
+            "and free space."
         ) from None
 
 

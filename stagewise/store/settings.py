@@ -19,7 +19,7 @@ from stagewise.planning.protocol import Protocol, checked_range
 
 
 def clean_text(text: object, what: str, most: int = 1000, *, required: bool = False) -> str:
-    """One line of text, without the control characters that would upset a terminal or a database."""
+    """One line of text, without control characters, which upset terminals and databases."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029]+", " ", str(text or "")).strip()
     if required and not line:
         raise StagewiseError(f"{what} is needed. Give a few words.")
@@ -28,6 +28,10 @@ def clean_text(text: object, what: str, most: int = 1000, *, required: bool = Fa
             f"{what} can have at most {most} characters, not {len(line):,}. Shorten it."
         )
     return line
+
+
+def study_name(name: object) -> str:
+    return clean_text(name, "The study's name", 100, required=True)
 
 
 def signature(who: str | None) -> str:

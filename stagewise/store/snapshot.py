@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -103,6 +103,10 @@ class Change(NamedTuple):
     what: str
     reason: str
 
+    def __str__(self) -> str:
+        reason = f" Reason: {self.reason}" * bool(self.reason)
+        return f"{when(self.at)}, {self.who}: {self.what}.{reason}"
+
 
 class SettingsRecord(NamedTuple):
     settings: Settings
@@ -154,6 +158,11 @@ class Snapshot(Displayed):
     @property
     def counted_stages(self) -> list[StageRecord]:
         return [stage for stage in self.stages if not stage.voided]
+
+    @property
+    def last_stage_size(self) -> float:
+        exposure = self.settings.protocol.exposure
+        return sum(stage.data.subjects for stage in self.counted_stages[-1:]) / exposure
 
     @cached_property
     def data(self) -> Data:
@@ -212,8 +221,11 @@ class Snapshot(Displayed):
         known = self.fit.sections(self.settings.planner.criterion.targets, self.settings.unit)
         return [*known, Section("Goal", self.progress.sentences())]
 
+    def setup(self) -> Section:
+        rows = [[key, value] for key, value in self.settings.described().items() if value]
+        return Section(f"Study {self.name}", [Table([], rows)])
+
     def sections(self) -> list[Section]:
-        described = [[key, value] for key, value in self.settings.described().items() if value]
         stages = [
             [
                 str(s.number),
@@ -229,12 +241,8 @@ class Snapshot(Displayed):
             [str(p.number), when(p.at), str(p.body["n"]), p.body["basis"], self.standing(p)]
             for p in self.plans[-_SHOWN:]
         ]
-        changes = [
-            f"{when(c.at)}, {c.who}: {c.what}." + f" Reason: {c.reason}" * bool(c.reason)
-            for c in self.history
-        ]
         return [
-            Section(f"Study {self.name}", [Table([], described)]),
+            self.setup(),
             *self.knowledge(),
             _latest(
                 "Stages",
@@ -246,17 +254,13 @@ class Snapshot(Displayed):
                 len(self.plans),
                 Table(["plan", "made", "subjects", "basis", "state"], plans, "><>"),
             ),
-            Section("Corrections and changes", changes),
-            *(
-                [replace(self.current_plan.plan, unit=self.settings.unit).to_run()]
-                if self.current_plan
-                else []
-            ),
+            Section("Corrections and changes", list(map(str, self.history))),
+            *([self.current_plan.plan.to_run()] if self.current_plan else []),
         ]
 
     def standing(self, plan: PlanRecord) -> str:
         if plan.out_of_date:
-            return "out of date" + f" (run as stage {plan.stage})" * bool(plan.stage)
+            return f"run as stage {plan.stage}; out of date" if plan.stage else "out of date"
         return "current" if plan is self.current_plan else "replaced"
 
     def to_dict(self) -> dict[str, Any]:

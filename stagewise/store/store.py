@@ -18,7 +18,7 @@ from stagewise.store.database import Database
 from stagewise.store.migrate import ensure_current
 from stagewise.store.receipts import keep_receipt, receipt
 from stagewise.store.schema import Json, SettingsRow, StageRow, StudyRow, timestamp
-from stagewise.store.settings import Settings, clean_text, signature
+from stagewise.store.settings import Settings, signature, study_name
 from stagewise.store.study import Study
 
 
@@ -42,10 +42,6 @@ class Listing:
         }
 
 
-def study_name(name: object) -> str:
-    return clean_text(name, "The study's name", 100, required=True)
-
-
 class Store(Displayed):
     """Studies in a SQLite file, or in the database at a URL.
 
@@ -59,7 +55,8 @@ class Store(Displayed):
         self.database = database = Database(location)
         if database.path and not create and not database.path.exists():
             raise NotFoundError(
-                f"There is no store at {database.name}. Start a study with `study new`, or name a store with --db."
+                f"There is no store at {database.name}. Start a study with `study new`, or name a "
+                "store with --db."
             )
         ensure_current(database)
 
@@ -155,6 +152,9 @@ class Store(Displayed):
         ]
         table = Table(["study", "model", "criterion", "stages", "subjects"], rows, "<<<>>")
         return [Section(f"Studies in {self.database.name}", [table if rows else "None yet."])]
+
+    def to_dict(self) -> Json:
+        return {"studies": [listing.to_dict() for listing in self.studies()]}
 
     def close(self) -> None:
         """Release any open connections. The store can still be used afterwards."""

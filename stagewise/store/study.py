@@ -92,7 +92,8 @@ class Study(Displayed):
         note, who, parts = clean_text(note, "The note"), signature(who), data.by_stage()
         if len(parts) > MOST_STAGES_AT_ONCE:
             raise StagewiseError(
-                f"These rows have {len(parts):,} stages. Record at most {MOST_STAGES_AT_ONCE:,} at once."
+                f"These rows have {len(parts):,} stages. Record at most {MOST_STAGES_AT_ONCE:,} at "
+                "once."
             )
         versions = [_version("recorded", part, data, note, who) for part in parts]
         request = f"record {fingerprint(data)}"
@@ -139,10 +140,8 @@ class Study(Displayed):
     def _correct(
         self, stage: int, data: Data | None, reason: str, who: str | None, revision: int | None
     ) -> None:
-        stage, reason = (
-            whole_number(stage, "The stage's number"),
-            clean_text(reason, "A reason", required=True),
-        )
+        stage = whole_number(stage, "The stage's number")
+        reason = clean_text(reason, "A reason", required=True)
         with self._database.session(write=True) as session:
             if stage > self._count(session, StageRow):
                 Snapshot.load(session, self.id).stage(stage)
@@ -310,7 +309,8 @@ class Study(Displayed):
                 and row_counts(record.data) <= row_counts(data)
             ):
                 raise ConflictError(
-                    f"{data.source} looks like the half-filled sheet of stage {last}, now completed. "
+                    f"{data.source} looks like the half-filled sheet of stage {last}, now "
+                    "completed. "
                     f"Amend stage {last} with it; or, if it is a new run, record it with --again."
                 )
 
@@ -322,12 +322,7 @@ def _planned(
     protocol = settings.protocol.changed(rules)
     if n is None:
         planner = settings.changed(rules).planner
-        last = (
-            state.counted_stages[-1].data.subjects / protocol.exposure
-            if state.counted_stages
-            else 0
-        )
-        n = stage_size(progress(settings.goal, state.fit, planner), planner, last)
+        n = stage_size(progress(settings.goal, state.fit, planner), planner, state.last_stage_size)
     if guess is not None:
         guess = as_guess(guess, "guess", settings.model)
     plan = plan_stage(

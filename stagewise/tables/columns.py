@@ -8,7 +8,7 @@ from typing import TypedDict
 from stagewise.display import listing
 from stagewise.tables.cells import is_value
 from stagewise.tables.headers import Header, Role
-from stagewise.tables.table import Table
+from stagewise.tables.table import NoResultsError, Table
 
 
 class ReadOptions(TypedDict, total=False):
@@ -71,6 +71,17 @@ def choose(table: Table, kind: str, options: ReadOptions) -> Columns:
     if n or options.get("subjects") or (kind == "rate" and len(responses) > 1):
         return Columns(dose, responses, [n] if n else [], None if responses else alive)
     return Columns(dose, responses, _subjects(table, free, responses), alive)
+
+
+def choose_design(table: Table, options: ReadOptions) -> Columns:
+    """The doses, and their subjects or weights, in a table that has no results."""
+    dose_name, n_name = options.get("dose_column"), options.get("n_column")
+    dose = table.named(dose_name) if dose_name else _dose(table, table.headers)
+    if n_name or options.get("subjects"):
+        return Columns(dose, [], [table.named(n_name)] if n_name else [])
+    free = [header for header in table.headers if header != dose]
+    weights = [header for header in free if header.words & {"weight", "weights", "w"}]
+    return Columns(dose, [], _subjects(table, free, []) or weights[:1])
 
 
 def _by_position(table: Table, kind: str) -> Columns:
@@ -151,7 +162,7 @@ def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header
         else _only(table, alive, "survivors", "--alive-column")
     )
     if not response and not survivors:
-        raise _missing(table, "response")
+        raise NoResultsError(_missing(table, "response"))
     return [response] if response and (response.firm or not survivors) else [], survivors
 
 

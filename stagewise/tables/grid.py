@@ -14,18 +14,21 @@ TOP_ROWS = 100
 
 @dataclass
 class Grid:
-    """`rows[i]` is row i + 1 of the file. `decimal` is the mark that the format itself implies."""
+    """`decimal` is the mark that the format itself implies."""
 
     name: str
     rows: list[list[str]]
     decimal: str | None = "."
     notes: list[str] = field(default_factory=list)
+    first_row: int = 1
+    """The number by which the user knows `rows[0]`."""
 
 
 def too_large(name: str, what: str) -> StagewiseError:
     return StagewiseError(
         f"{name} is too large: {what}. The limits are 50 MB, {MOST_ROWS:,} rows, {MOST_COLUMNS:,} "
-        f"columns and {MOST_CELLS:,} cells. Save only the results, one row for each group of subjects."
+        f"columns and {MOST_CELLS:,} cells. Save only the results, one row for each group of "
+        "subjects."
     )
 
 

@@ -27,11 +27,13 @@ def _words(text: str) -> frozenset[str]:
 
 
 _DOSE = _words(
-    "dose doses dosage conc concs concn concentration concentrations substrate stimulus logdose ldose logconc"
+    "dose doses dosage conc concs concn concentration concentrations substrate stimulus logdose "
+    "ldose logconc"
 )
 _WEAK_DOSE = _words("x s level treatment exposure height")
 _N = _words(
-    "n total totals tot subjects exposed tested treated trials animals insects organisms individuals ntot ntotal nexposed"
+    "n total totals tot subjects exposed tested treated trials animals insects organisms "
+    "individuals ntot ntotal nexposed"
 )
 _WEAK_N = _words("number num no size")
 _EXPOSURE = _words("exposure cells area volume offset")
@@ -49,22 +51,27 @@ _OF_KIND = {
     "rate": (_words("rate rates velocity activity v0 vo"), _words("v signal")),
 }
 _ALIVE = _words(
-    "alive survived survivors surviving survival live living nalive unaffected negative negatives nonresponders mobile failures"
+    "alive survived survivors surviving survival live living nalive unaffected negative negatives "
+    "nonresponders mobile failures"
 )
 _SHARE = _words("% percent percentage pct perc proportion prop fraction frac")
 _SPREAD = _words(
-    "sd se sem std stdev stddev cv variance var deviation error corrected expected fitted predicted probit logit"
+    "sd se sem std stdev stddev cv variance var deviation error corrected expected fitted "
+    "predicted probit logit"
 )
 _MEAN = _words("mean average avg median sum")
 _LABEL = _words(
-    "rep reps replicate tank vial beaker jar dish cage block batch plate well id row index run shot "
-    "animal subject sample trial note notes comment comments remarks operator source recorded unit units"
+    "rep reps replicate tank vial beaker jar dish cage block batch plate well id row index run "
+    "shot "
+    "animal subject sample trial note notes comment comments remarks operator source recorded unit "
+    "units"
 )
 TIME = _words(
     "time times hour hours hr hrs h day days min minutes week weeks duration timepoint reading"
 )
 _GROUP = TIME | _words(
-    "strain group sex species population clone line compound chemical drug genotype enzyme inhibitor condition site month date experiment state"
+    "strain group sex species population clone line compound chemical drug genotype enzyme "
+    "inhibitor condition site month date experiment state"
 )
 
 

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, Unpack
 
@@ -17,55 +17,80 @@ from stagewise.errors import StagewiseError, one_of, positive_number
 from stagewise.models import Model
 from stagewise.tables import rows, values
 from stagewise.tables.cells import is_value
-from stagewise.tables.columns import Columns, ReadOptions, choose, response_names
+from stagewise.tables.columns import Columns, ReadOptions, choose, choose_design, response_names
 from stagewise.tables.grid import MOST_BYTES, Grid, check_extent, too_large
 from stagewise.tables.headers import Header, Role
-from stagewise.tables.table import Table
+from stagewise.tables.table import NoResultsError, Table
 from stagewise.tables.text import text_grid
 from stagewise.tables.workbook import cell_text, is_workbook, workbook_grids
 
+Source = str | os.PathLike[str] | IO[Any]
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
-def read(
-    source: str | os.PathLike[str] | IO[Any], model: Model, **options: Unpack[ReadOptions]
-) -> Data:
+def read(source: Source, model: Model, **options: Unpack[ReadOptions]) -> Data:
     """Read a CSV, TSV, text, xlsx, xls or ods file, an open file, or "-" for standard input.
 
     The result's `notes` say which columns were read as what.
     """
+    return read_bytes(*file_content(source), model, **options)
+
+
+def read_bytes(content: bytes, name: str, model: Model, **options: Unpack[ReadOptions]) -> Data:
+    with _without_collection():
+        return _data(_found(content, name, model, options), model, options, name)
+
+
+def read_rows(body: list[list[str]], name: str, model: Model) -> Data:
+    """Doses, subjects and responses as typed into a form, whose first row is row 1."""
+    grid = Grid(name, [["dose", "n", "responses"], *body], first_row=0)
+    return _data(_table(grid, model, {}), model, {}, name)
+
+
+def read_design(source: Source, model: Model, **options: Unpack[ReadOptions]) -> Data:
+    """Like `read`, but a file with no results gives its doses and counts, with responses of 0."""
+    content, name = file_content(source)
+    with suppress(NoResultsError):
+        return read_bytes(content, name, model, **options)
+    table = _found(content, name, model, options)
+    columns = choose_design(table, options)
+    dose = _doses(table, columns, model, options)
+    n = table.numbers(columns.n[0])[0] if columns.n else options.get("subjects") or 1
+    counts = columns.n[0] if columns.n else f"{n:g} in every row"
+    summary = f"Read {table.name} as a design: dose = {columns.dose}, subjects = {counts}."
+    return Data(dose, n, 0 * dose, notes=[summary, *table.notes])
+
+
+def file_content(source: Source, limit: int = MOST_BYTES) -> tuple[bytes, str]:
+    """Up to one byte past the limit, and a name for messages."""
     if source == "-":
-        return read_bytes(sys.stdin.buffer.read(MOST_BYTES + 1), "standard input", model, **options)
+        return sys.stdin.buffer.read(limit + 1), "standard input"
     if not isinstance(source, str | os.PathLike):
-        content = source.read(MOST_BYTES + 1)
+        if not hasattr(source, "read"):
+            raise StagewiseError(f"Give a file or its name to read, not {type(source).__name__}.")
+        content = source.read(limit + 1)
         name = Path(str(getattr(source, "name", "the file"))).name
-        return read_bytes(
-            content.encode() if isinstance(content, str) else content, name, model, **options
-        )
+        return content.encode() if isinstance(content, str) else content, name
     path = Path(source)
     try:
         with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
+            return file.read(limit + 1), path.name.encode(errors="replace").decode()
     except OSError as error:
         raise StagewiseError(
             f"Cannot read {path}: {error.strerror}. Check the name and the folder."
         ) from None
-    return read_bytes(content, path.name.encode(errors="replace").decode(), model, **options)
 
 
-def read_bytes(content: bytes, name: str, model: Model, **options: Unpack[ReadOptions]) -> Data:
-    if unknown := set(options) - set(ReadOptions.__annotations__):
-        raise StagewiseError(
-            f'Unknown option "{min(unknown)}". Reading takes: {", ".join(ReadOptions.__annotations__)}.'
-        )
+def _found(content: bytes, name: str, model: Model, options: ReadOptions) -> Table:
+    if not isinstance(model, Model):
+        raise StagewiseError('Reading needs the Model, as in read("stage1.csv", Model("logit")).')
+    if unknown := set(options) - set(known := ReadOptions.__annotations__):
+        raise StagewiseError(f'Unknown option "{min(unknown)}". Reading takes: {", ".join(known)}.')
     if len(content) > MOST_BYTES:
         raise too_large(name, "it is over 50 MB")
-    with _without_collection():
-        if is_workbook(content):
-            table = _from_workbook(content, name, model, options)
-        else:
-            table = _table(text_grid(content, name, options.get("encoding")), model, options)
-        return _data(table, model, options, name)
+    if is_workbook(content):
+        return _from_workbook(content, name, model, options)
+    return _table(text_grid(content, name, options.get("encoding")), model, options)
 
 
 def as_data(data: Any, model: Model) -> Data:
@@ -74,7 +99,8 @@ def as_data(data: Any, model: Model) -> Data:
         return data
     if not hasattr(data, "itertuples"):
         raise StagewiseError(
-            f"Results must be Data or a pandas DataFrame, not {type(data).__name__}. For a file, use read()."
+            f"Results must be Data or a pandas DataFrame, not {type(data).__name__}. For a file, "
+            "use read()."
         )
     check_extent("The DataFrame", *data.shape)
     body = [[cell_text(cell) for cell in row] for row in data.itertuples(index=False)]
@@ -132,18 +158,13 @@ def _from_workbook(content: bytes, name: str, model: Model, options: ReadOptions
 def _data(table: Table, model: Model, options: ReadOptions, source: str) -> Data:
     if not table.rows:
         raise table.error(
-            "there are no rows of results. Check that this is the right file, and that it was saved."
+            "there are no rows of results. Check that this is the right file, and that it was "
+            "saved."
         )
-    if decimal := options.get("decimal"):
-        table.mark = _MARKS[one_of(decimal, _MARKS, "decimal mark")]
     if (subjects := options.get("subjects")) is not None:
         subjects = positive_number(subjects, "The number of subjects")
     columns = choose(table, model.kind, options)
-    rows.select(table, options.get("where") or {})
-    rows.drop_extras(table, columns)
-    if not table.rows:
-        raise table.error("no row has a dose. Check the column of doses.", header=columns.dose)
-    dose = values.doses(table, columns.dose, model)
+    dose = _doses(table, columns, model, options)
     others = [header for header in table.headers if header not in columns.used]
     stage_header, stage = _stages(table, others)
     others = [header for header in others if header != stage_header]
@@ -156,9 +177,8 @@ def _data(table: Table, model: Model, options: ReadOptions, source: str) -> Data
     origin, n, y = np.repeat(np.arange(dose.size), len(y)), n.T.ravel(), y.T.ravel()
     filled = ~np.isnan(y) & ~((n == 0) & (y == 0))
     if not filled.any():
-        raise table.error(
-            "no results are filled in. Enter them, and save the file.", header=columns.used[1]
-        )
+        empty = table.error("no results are filled in. Enter them first.", header=columns.used[1])
+        raise NoResultsError(empty)
     if not filled.all():
         hint = " (a formula with an error, or never calculated, reads as empty)" * (
             ", sheet " in table.name
@@ -191,6 +211,17 @@ def _data(table: Table, model: Model, options: ReadOptions, source: str) -> Data
     )
 
 
+def _doses(table: Table, columns: Columns, model: Model, options: ReadOptions) -> Array:
+    """Narrow the table to the rows that are wanted, and read their doses."""
+    if decimal := options.get("decimal"):
+        table.mark = _MARKS[one_of(decimal, _MARKS, "decimal mark")]
+    rows.select(table, options.get("where") or {})
+    rows.drop_extras(table, columns)
+    if not table.rows:
+        raise table.error("no row has a dose. Check the column of doses.", header=columns.dose)
+    return values.doses(table, columns.dose, model)
+
+
 def _stages(table: Table, others: list[Header]) -> tuple[Header | None, Array]:
     for header in others:
         if header.role == Role.STAGE and all(
@@ -213,6 +244,7 @@ def _check(
     if fault := first_fault(model, *parts):
         involved = [columns.dose] if fault[1].startswith("the dose") else columns.used[1:]
         raise table.error(
-            f"{fault[1]}. Check the column{'s' * (len(involved) > 1)} {listing(map(str, involved))}.",
+            f"{fault[1]}. Check the column{'s' * (len(involved) > 1)} "
+            f"{listing(map(str, involved))}.",
             origin[fault[0]],
         )

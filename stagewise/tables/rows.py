@@ -75,7 +75,8 @@ def drop_extras(table: Table, columns: Columns) -> None:
         row = table.rows[index]
         if doses[index] and plain(doses[index]) == plain(columns.dose.name):
             raise table.error(
-                "a second table starts here. Save each in its own file, or make them one table with a column that tells them apart.",
+                "a second table starts here. Save each in its own file, or make them one table "
+                "with a column that tells them apart.",
                 index,
             )
         results = [table.column(header)[index] for header in columns.used[1:]]
@@ -96,7 +97,8 @@ def drop_extras(table: Table, columns: Columns) -> None:
         stray = next((i for i, text in enumerate(table.column(header)) if text.isdecimal()), None)
         if stray is not None and header not in columns.used:
             raise table.error(
-                "there are more values than column names. If commas are both the separator and the decimal mark, save the file with semicolons; otherwise name the column.",
+                "there are more values than column names. If commas are both the separator and the "
+                "decimal mark, save the file with semicolons; otherwise name the column.",
                 stray,
             )
 
@@ -127,8 +129,10 @@ def check_one_experiment(
             continue
         if not pool:
             raise table.error(
-                f"the column {header} splits the rows into groups ({_values(texts)}). Choose one, as "
-                f'in --where "{header.name}={next(filter(None, texts))[:30]}", or use --pool if they are different subjects of one experiment.'
+                f"the column {header} splits the rows into groups ({_values(texts)}). Choose one, "
+                "as "
+                f'in --where "{header.name}={next(filter(None, texts))[:30]}", or use --pool if '
+                "they are different subjects of one experiment."
             )
         table.notes.append(f"Pooled the groups in {header}.")
 

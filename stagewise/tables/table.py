@@ -18,6 +18,10 @@ _MAIN_ROLES = {Role.DOSE, Role.N, Role.RESPONSE, Role.ALIVE}
 _NOT_PLAIN_NUMBER = re.compile(r"[^0-9.eE+\- ]")
 
 
+class NoResultsError(StagewiseError):
+    """A table with no responses, which may still be a design."""
+
+
 @dataclass
 class Table:
     """`lines` holds each row's number in the file. `notes` gathers what the user should be told."""
@@ -37,7 +41,8 @@ class Table:
         at = _header_row(grid.rows[:TOP_ROWS], kind, {plain(name) for name in named})
         first = at + 1
         filled = np.array([bool("".join(row).strip()) for row in grid.rows[first:]], dtype=bool)
-        rows, lines = list(compress(grid.rows[first:], filled)), np.flatnonzero(filled) + first + 1
+        rows = list(compress(grid.rows[first:], filled))
+        lines = np.flatnonzero(filled) + first + grid.first_row
         names = list(grid.rows[at]) if at >= 0 else []
         if not names:  # Titles may stand above a table with no header.
             start = next((i for i, row in enumerate(rows[:TOP_ROWS]) if any(map(is_value, row))), 0)
@@ -79,11 +84,8 @@ class Table:
 
     def keep(self, wanted: Array) -> None:
         if not wanted.all():
-            self.rows, self.lines, self._columns = (
-                list(compress(self.rows, wanted)),
-                self.lines[wanted],
-                {},
-            )
+            self.rows, self.lines = list(compress(self.rows, wanted)), self.lines[wanted]
+            self._columns.clear()
 
     def named(self, name: str) -> Header:
         """The column with this name, with or without its unit, or else with this number."""
@@ -134,7 +136,8 @@ class Table:
                 return np.array(texts, dtype=float), ""
             except ValueError:
                 pass  # Some cell is empty or malformed; the careful way will say which.
-        values, units = dict.fromkeys(texts, np.nan), {}
+        values = dict.fromkeys(texts, np.nan)
+        units: dict[str, str] = {}
         for text in values:
             bare = plain(text)
             if words and bare in words:
@@ -146,7 +149,8 @@ class Table:
         if len(units.keys() - {""}) > 1 or (len(units) > 1 and "%" not in units):
             first, second = list(units.values())[:2]
             raise self.error(
-                f'"{second}" is not in the same unit as "{first}". Give the whole column in one unit.',
+                f'"{second}" is not in the same unit as "{first}". Give the whole column in one '
+                "unit.",
                 texts.index(second),
                 header,
             )
@@ -170,7 +174,8 @@ class Table:
                 mark = "," if sign == "." else "."
                 if not whole or number.value(sign).is_integer():
                     raise self.error(
-                        f'"{text}" could be {number.value(sign):g} or {number.value(mark):g}. Say which mark is the decimal one: --decimal comma or --decimal point.',
+                        f'"{text}" could be {number.value(sign):g} or {number.value(mark):g}. Say '
+                        "which mark is the decimal one: --decimal comma or --decimal point.",
                         self.column(header).index(text),
                         header,
                     )

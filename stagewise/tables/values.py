@@ -32,14 +32,16 @@ def doses(table: Table, header: Header, model: Model) -> Array:
         raise table.error("the dose is missing. Fill it in, or remove the row.", empty[0], header)
     if controls and (header.is_log or dose.min() < 0):
         raise table.error(
-            "a control has no place among doses that are logarithms. Give the doses themselves, on a log scale.",
+            "a control has no place among doses that are logarithms. Give the doses themselves, on "
+            "a log scale.",
             header=header,
         )
     for other in table.headers:
         if other != header and (marked := _controls_in(table, other, dose) & (dose != 0)).any():
             dose = np.where(marked, 0, dose)
             table.notes.append(
-                f"{other} marks {row_list(table.lines[marked])} as control, so the dose there is taken as 0."
+                f"{other} marks {row_list(table.lines[marked])} as control, so the dose there is "
+                "taken as 0."
             )
     return dose
 
@@ -72,7 +74,8 @@ def responses(
     if columns.n:
         n = np.array([_counts(table, header, whole=kind != "count") for header in columns.n])
     source = listing(map(str, columns.n)) if columns.n else f"{exact(subjects or 1)} in every row"
-    named = listing(map(str, columns.responses or [columns.alive]))
+    counted = columns.responses or ([columns.alive] if columns.alive else [])
+    named = listing(map(str, counted))
     if kind != "binary":
         if columns.alive:
             raise table.error("survivors are for yes-or-no data. Use --response-column instead.")
@@ -87,19 +90,15 @@ def responses(
         )
     if pair := _out_of(table, columns):
         return pair[1], pair[0], f"responses out of subjects = {named}"
-    counted = columns.responses or [columns.alive]
     alive = _counts(table, columns.alive)[None] if columns.alive and columns.responses else None
     y = np.array(
-        [
-            _tally(table, header, n, named_alive=not columns.responses)
-            for header in counted
-            if header
-        ]
+        [_tally(table, header, n, named_alive=not columns.responses) for header in counted]
     )
     if alive is not None:
         if n is not None and (wrong := np.flatnonzero(np.abs(n - y - alive)[0] > 0)).size:
             raise table.error(
-                f"{named} and {columns.alive} do not add up to {source}. Correct the row, or choose the subjects with --n-column.",
+                f"{named} and {columns.alive} do not add up to {source}. Correct the row, or "
+                "choose the subjects with --n-column.",
                 wrong[0],
             )
         if n is None:
@@ -110,11 +109,8 @@ def responses(
         n = 1.0
     n = n + np.zeros(y.shape)
     if columns.responses:
-        return (
-            n,
-            y,
-            f"subjects = {source}{' for each replicate' * (len(y) > len(columns.n) > 0 and len(y) > 1)}, responses = {named}",
-        )
+        each = " for each replicate" * (len(y) > len(columns.n) > 0)
+        return n, y, f"subjects = {source}{each}, responses = {named}"
     if (wrong := np.flatnonzero((y > n)[0])).size:
         raise table.error(
             f"{y[0, wrong[0]]:g} alive out of {n[0, wrong[0]]:g} subjects. Check the row.",
@@ -183,12 +179,14 @@ def _tally(table: Table, header: Header, n: Any, *, named_alive: bool) -> Array:
         slack = np.minimum(subjects / scale * 0.5 * 10.0**-decimals, 0.25) + 1e-6
         if not (off := np.flatnonzero(np.abs(counts - counts.round()) > slack)).size:
             table.notes.append(
-                f"Counts were recovered from the {'percentages' if scale == 100 else 'proportions'} in {header}."
+                "Counts were recovered from the "
+                f"{'percentages' if scale == 100 else 'proportions'} in {header}."
             )
             return np.asarray(counts.round())
     row = off[0]
     raise table.error(
-        f"{table.column(header)[row]} makes {counts[row]:.4g} subjects, which is not whole. Check the number of subjects, or give the counts.",
+        f"{table.column(header)[row]} makes {counts[row]:.4g} subjects, which is not whole. Check "
+        "the number of subjects, or give the counts.",
         row,
         header,
     )

@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import io
+import itertools
 import os
 import re
 import secrets
@@ -56,12 +57,18 @@ def file_stem(name: str) -> str:
     )
 
 
-def write_atomically(path: Path, text: str) -> None:
+def unused_name(path: Path) -> Path:
+    """The path itself if nothing has it, else one like `results (2).csv`."""
+    numbered = (path.with_stem(f"{path.stem} ({copy})") for copy in itertools.count(2))
+    return next(each for each in itertools.chain([path], numbered) if not each.exists())
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
     """A reader sees the old file or the new one, never a part."""
     draft = path.parent / f".{secrets.token_hex(8)}.tmp"
     try:
-        with draft.open("x", encoding="utf-8", newline="") as file:
-            file.write(text)
+        with draft.open("xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

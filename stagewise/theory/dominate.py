@@ -4,6 +4,7 @@ Each step of the paper keeps Σ ωΨ₁ and Σ ωΨ₂ and raises Σ ωΨ₃, so
 matrices has a single entry, on the diagonal, and it is not negative.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -35,7 +36,7 @@ class Points(NamedTuple):
 
     def information(self, curve: Curve) -> Information:
         masses = self.weights * curve.psi(self.c)
-        top = masses.max(initial=1e-300)
+        top = float(masses.max(initial=1e-300))
         return Information.of(masses / top, self.c) * top
 
 
@@ -157,7 +158,7 @@ def theorem_3(curve: Curve, design: Points, lower: float, upper: float) -> Point
 def proposition_a3(curve: Curve, design: Points, lower: float, upper: float) -> Points:
     """Both ends, matching Σ ωΨ₂; or Σ ωΨ₁, if Ψ₂ is constant. Convexity raises the rest."""
     ends, weight = np.array([lower, upper]), design.weights.sum()
-    power = int(not np.isclose(*(ends * curve.psi(ends)), rtol=1e-12, atol=0))
+    power = int(not math.isclose(*(ends * curve.psi(ends)), rel_tol=1e-12))
     low, high = ends**power * curve.psi(ends)
     share = np.clip(
         (design.weights @ (design.c**power * curve.psi(design.c)) / weight - low) / (high - low),
@@ -203,7 +204,6 @@ def _on_a_grid(curve: Curve, design: Points, lower: float, upper: float) -> Poin
         (c - total.mean) / np.sqrt(total.spread / total.mass),
     )
     equations, wanted = np.array([np.ones_like(c), mass, mass * z]), np.array([1.0, 1.0, 0.0])
-    used = np.argsort(
-        optimize.linprog(-mass * z * z, A_eq=equations, b_eq=wanted, method="highs-ds").x
-    )[-3:]
+    solved = optimize.linprog(-mass * z * z, A_eq=equations, b_eq=wanted, method="highs-ds")
+    used = np.argsort(np.asarray(solved.x))[-3:]
     return Points.joined(Points(c[used], weight * optimize.nnls(equations[:, used], wanted)[0]))

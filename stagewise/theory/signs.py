@@ -54,7 +54,8 @@ class SignReader:
             earlier = values
         if signs is None:
             raise StagewiseError(
-                f"The formula or its derivatives cannot be evaluated at c = {c:g}. Keep the range to where it is finite."
+                f"The formula or its derivatives cannot be evaluated at c = {c:g}. Keep the range "
+                "to where it is finite."
             )
         return signs
 

@@ -1,0 +1,41 @@
+"""The commands: parse, call, show. Each imports what it needs when it runs, so help is instant."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from stagewise.cli import files, schedule, serve, simulate, study, theory
+from stagewise.cli.wiring import add_commands, group
+from stagewise.version import __version__
+
+app = group("Plan dose-response experiments stage by stage. Start with: stagewise study new --help")
+add_commands(app, files.fit, files.plan, simulate.simulate)
+add_commands(app, theory.check, theory.reduce, theory.classify, serve.serve)
+app.add_typer(study.app, name="study")
+app.add_typer(schedule.app, name="schedule")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"stagewise {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main(arguments: list[str] | None = None) -> None:
+    words = sys.argv[1:] if arguments is None else arguments
+    # --db belongs to each command, but people also write it first.
+    leading = 2 if words[:1] == ["--db"] else int("".join(words[:1]).startswith("--db="))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every console has α and µ.
+    app([*words[leading:], *words[:leading]], prog_name="stagewise")

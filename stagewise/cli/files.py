@@ -1,0 +1,71 @@
+"""`fit` and `plan`: one file in, an answer out, and nothing stored."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from typer import Option
+
+import stagewise as sw
+from stagewise.cli import options as o
+from stagewise.cli import output
+
+
+def fit(
+    file: o.File,
+    *,
+    ed: Annotated[
+        list[float] | None, Option(help="An effective dose to report, in percent; repeatable.")
+    ] = None,
+    interval: Annotated[str, Option(help="fieller, delta or profile.")] = "fieller",
+    level: Annotated[float, Option(help="The confidence level.")] = 0.95,
+    heterogeneity: o.Heterogeneity = None,
+    unit: o.Unit = None,
+    as_json: o.AsJson = False,
+    model_options: o.ModelOptions,
+    file_options: o.FileOptions,
+) -> None:
+    """Fit a curve to a file of results."""
+    from stagewise.models import Target
+
+    model = model_options.build()
+    wanted = [Target.ed(percent) for percent in ed or [90.0] * (model.kind == "binary")]
+    data = file_options.read(file, model)
+    fitted = sw.fit(model, data, **o.given(heterogeneity=heterogeneity))
+    if as_json:
+        output.show_json({**fitted.to_dict(wanted, interval, level), "read": data.notes})
+    else:
+        output.show([output.how_read(data), *fitted.sections(wanted, unit or "", interval, level)])
+
+
+def plan(
+    file: o.OptionalFile = None,
+    *,
+    n: Annotated[int, Option("--n", "-n", help="The subjects in the next stage.")],
+    dose_range: o.Range = None,
+    criterion: o.Criterion = None,
+    heterogeneity: o.Heterogeneity = None,
+    unit: o.Unit = None,
+    sheet: o.Sheet = None,
+    as_json: o.AsJson = False,
+    model_options: o.ModelOptions,
+    guess_options: o.GuessOptions,
+    protocol: o.ProtocolOptions,
+    file_options: o.FileOptions,
+) -> None:
+    """Plan a stage from a file of results, from a guess, or from nothing."""
+    output.check_destination(sheet)
+    model = model_options.build()
+    guess = guess_options.build(model)
+    data = file_options.read(file, model, may_be_design=bool(guess)) if file else None
+    fitted = None
+    if data and not guess:
+        fitted = sw.fit(model, data, **o.given(heterogeneity=heterogeneity))
+    planned = sw.plan(
+        guess or fitted or model,
+        n,
+        dose_range,
+        criterion or "D",
+        previous=data if guess else None,
+        **protocol.rules(),
+    )
+    output.show_plan(replace(planned, unit=unit or ""), sheet, as_json, data)

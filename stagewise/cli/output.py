@@ -1,0 +1,88 @@
+"""What commands print, and the files that they write."""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stagewise.display import Section, as_text, strict_json
+from stagewise.errors import StagewiseError
+
+if TYPE_CHECKING:
+    from stagewise.data import Data
+    from stagewise.planning.result import Plan
+
+
+def _printable(text: str) -> str:
+    """Text from a file must not be able to steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+
+
+def say(text: str) -> None:
+    print(_printable(text), flush=True)
+
+
+def complain(message: str) -> None:
+    print(f"Error: {_printable(message)}", file=sys.stderr)
+
+
+def show(sections: Iterable[Section]) -> None:
+    say(as_text(sections))
+
+
+def show_json(body: dict[str, Any]) -> None:
+    print(json.dumps(strict_json(body), allow_nan=False))
+
+
+def show_result(result: Any, as_json: bool, data: "Data | None" = None) -> None:
+    """A result with `sections` and `to_dict`, after a word on how its file was read."""
+    if as_json:
+        show_json({**result.to_dict(), **({"read": data.notes} if data else {})})
+    else:
+        show([how_read(data), *result.sections()])
+
+
+def show_plan(plan: "Plan", sheet: Path | None, as_json: bool, data: "Data | None" = None) -> None:
+    written = [_write_sheet(sheet, plan)] if sheet else []
+    if as_json:
+        show_result(plan, as_json, data)
+    else:
+        show([how_read(data), *plan.sections(), *written])
+
+
+def how_read(data: "Data | None") -> Section:
+    return Section("What was read", data.notes if data else ())
+
+
+def check_destination(path: Path | None) -> None:
+    """Find out before the work is done, or anything is stored, that a file cannot be written."""
+    if path is None:
+        return
+    if not os.access(path.parent, os.W_OK | os.X_OK) or path.is_dir():
+        raise StagewiseError(f"Cannot write {path}. Give a file's name in a folder that exists.")
+    if path.exists() and not path.is_file():
+        raise StagewiseError(f"{path} is not an ordinary file. Choose another name.")
+    if _start_of(path, 16) == b"SQLite format 3\0":
+        raise StagewiseError(f"{path} is a database, and would be lost. Choose another name.")
+
+
+def _start_of(path: Path, size: int) -> bytes:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(size)
+    return b""
+
+
+def _write_sheet(path: Path, plan: "Plan") -> Section:
+    """Write a bench sheet. A file of that name may hold results, so it is kept unless blank."""
+    from stagewise.tables.writing import bench_sheet, unused_name, write_atomically
+
+    lines, sheet = [f"Wrote {path}. Fill in its last column."], bench_sheet(plan)
+    if (old := _start_of(path, 2**26)) and not re.fullmatch(rb"[a-z,]+\r?\n([^\n]*,\r?\n)*", old):
+        write_atomically(kept := unused_name(path), old)
+        lines.append(f"The file that had that name is now {kept}.")
+    write_atomically(path, sheet)
+    return Section("Bench sheet", lines)

@@ -1,0 +1,107 @@
+"""`schedule`: replan studies on a timetable."""
+
+import logging
+import signal
+import sys
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import stagewise as sw
+from stagewise.cli import options as o
+from stagewise.cli import output
+from stagewise.cli.wiring import add_commands, group
+from stagewise.display import Section
+from stagewise.errors import NotFoundError, StagewiseError
+
+
+def add(
+    name: o.Name,
+    n: Annotated[
+        int | None, Option("--n", "-n", help="The subjects a stage; by default, by the goal.")
+    ] = None,
+    cron: Annotated[str | None, Option(help='When, as in cron: "0 9 * * 1-5".')] = None,
+    every: Annotated[str | None, Option(help="How often: 30s, 10m, 2h or 1d.")] = None,
+    timezone: Annotated[str | None, Option(help="For --cron; by default, this machine's.")] = None,
+    inbox: Annotated[Path | None, Option(help="The folder where results arrive.")] = None,
+    outbox: Annotated[Path | None, Option(help="The folder for bench sheets.")] = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+) -> None:
+    """Add a schedule. It runs while `schedule run` or `serve` does."""
+    from stagewise.scheduling.schedules import schedule_table
+
+    added = sw.Schedules(o.existing_store(db)).add(
+        name, n, cron=cron, every=every, timezone=timezone, inbox=inbox, outbox=outbox
+    )
+    if as_json:
+        output.show_json(added.to_dict())
+    else:
+        hint = "It runs while `stagewise schedule run` or `stagewise serve` is running."
+        output.show([Section(f"Added schedule {added.id}", [schedule_table([added]), hint])])
+
+
+def list_(db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False) -> None:
+    """List the schedules."""
+    try:
+        output.show_result(sw.Schedules(o.existing_store(db)), as_json)
+    except NotFoundError as nothing:
+        output.say('{"schedules": []}' if as_json else str(nothing))
+
+
+def remove(
+    which: Annotated[str, Argument(help="A schedule's number, or a study's name.")],
+    db: o.Db = o.DEFAULT_DB,
+) -> None:
+    """Remove a schedule. Its log is kept."""
+    for removed in sw.Schedules(o.existing_store(db)).remove(which):
+        output.say(f'Removed schedule {removed.id} of "{removed.study}".')
+
+
+def log(
+    name: Annotated[str | None, Argument(metavar="[NAME]", help="Only this study's.")] = None,
+    last: Annotated[int, Option(help="How many runs to show.")] = 20,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+) -> None:
+    """Show the latest runs."""
+    runs = sw.Schedules(o.existing_store(db)).log(name, last)
+    if as_json:
+        output.show_json({"runs": [asdict(each) for each in runs]})
+    else:
+        output.say("\n".join(map(str, runs)) or "Nothing has run yet.")
+
+
+def run(
+    once: Annotated[bool, Option("--once", help="Run every schedule now, and exit.")] = False,
+    db: o.Db = o.DEFAULT_DB,
+) -> None:
+    """Run the schedules until stopped."""
+    scheduler = sw.Scheduler(o.existing_store(db))
+    if once:
+        runs = scheduler.run_once()
+        output.say("\n".join(map(str, runs)) or "There is no schedule to run.")
+        if failed := [each for each in runs if each.outcome == "failed"]:
+            raise StagewiseError(f'The run for "{failed[0].study}" failed. {failed[0].message}')
+        return
+    log_runs()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), scheduler:
+        output.say("Running the schedules. Stop with Ctrl+C.")
+        while True:
+            time.sleep(3600)
+
+
+def log_runs() -> None:
+    logger = logging.getLogger("stagewise")
+    logger.addHandler(logging.StreamHandler(sys.stdout))
+    logger.setLevel(logging.INFO)
+    logging.getLogger("apscheduler").setLevel(logging.ERROR)
+
+
+app = group("Replan studies on a timetable.")
+add_commands(app, add, list_, remove, log, run)

@@ -1,0 +1,142 @@
+"""`simulate`: whole studies under a known truth."""
+
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import stagewise as sw
+from stagewise import parsing
+from stagewise.cli import options as o
+from stagewise.cli import output
+from stagewise.errors import StagewiseError
+
+
+@dataclass
+class TruthOptions:
+    truth: Annotated[o.Pair | None, o.under("Truth", "The true values.", metavar="ALPHA BETA")] = (
+        None
+    )
+    true_ed50: Annotated[float | None, o.under("Truth", "The true ED50.")] = None
+    true_ed90: Annotated[float | None, o.under("Truth", "The true ED90, with ED50.")] = None
+    true_model: Annotated[str | None, o.under("Truth", "If not the model that is fitted.")] = None
+    sigma: Annotated[float | None, o.under("Truth", "For rates: the error of one.")] = None
+
+    def build(self, fitted: "sw.Model") -> "sw.Guess | None":
+        model = o.ModelOptions(model=self.true_model).build(fitted)
+        values = o.values_for(model, self.truth, ed50=self.true_ed50, ed90=self.true_ed90)
+        if self.true_model and not values:
+            raise StagewiseError("--true-model needs the true values too. Give --truth ALPHA BETA.")
+        return values
+
+
+def simulate(
+    *,
+    stages: Annotated[str, Option(help="The stages' sizes: 12,24,24 or 5x24.")],
+    dose_range: o.Range = None,
+    criterion: o.Criterion = None,
+    trials: Annotated[int, Option(help="How many studies to simulate.")] = 1000,
+    seed: Annotated[int | None, Option(help="The same seed gives the same results.")] = None,
+    policy: Annotated[
+        list[str] | None, Option(help="adaptive, fixed or oracle. Repeat it to compare.")
+    ] = None,
+    fixed_doses: Annotated[str | None, Option(help="The fixed policy's doses.")] = None,
+    study: Annotated[str | None, Option(help="Go on from this study's data and settings.")] = None,
+    target: Annotated[list[str] | None, Option(help="Another quantity to report.")] = None,
+    interval: Annotated[list[str] | None, Option(help="fieller, delta or profile.")] = None,
+    workers: Annotated[int, Option(help="How many of this machine's cores to use.")] = 1,
+    dask: Annotated[str | None, Option(metavar="ADDRESS", help="Use a Dask cluster.")] = None,
+    csv: Annotated[Path | None, Option(help="Write one row a trial to this file.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw the errors, as an SVG file.")] = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+    truth_options: TruthOptions,
+    model_options: o.ModelOptions,
+    guess_options: o.GuessOptions,
+    goal: o.GoalOptions,
+    protocol: o.ProtocolOptions,
+) -> None:
+    """Simulate whole studies, to choose stage sizes and a criterion beforehand."""
+    output.check_destination(csv)
+    output.check_destination(plot)
+    options = _from_study(db, study) if study else {}
+    model = model_options.build(options.get("model"))
+    options |= protocol.rules() | o.given(
+        model=model,
+        truth=truth_options.build(model),
+        stages=parsing.typed_stages(stages),
+        dose_range=dose_range,
+        criterion=criterion,
+        trials=trials,
+        seed=seed,
+        guess=guess_options.build(model),
+        goal=goal.build(options.get("goal")),
+        sigma=truth_options.sigma,
+        targets=target or None,
+        intervals=interval or None,
+        workers=workers,
+        progress=sys.stderr.isatty() and not as_json,
+    )
+    if "truth" not in options:
+        raise StagewiseError(
+            "Give the truth: --truth ALPHA BETA, or --true-ed50 and --true-ed90, or a --study."
+        )
+    policies: dict[str, Any] = {name: name for name in policy or ["adaptive"] * (not fixed_doses)}
+    if fixed_doses:
+        policies["fixed"] = sw.Fixed(parsing.typed_numbers(fixed_doses, "the fixed doses"))
+    with _cluster(dask) as executor:
+        compared = sw.compare(policies=policies, executor=executor, **options)
+    _write(compared, csv, plot)
+    output.show_result(compared if len(policies) > 1 else compared[min(policies)], as_json)
+
+
+def _from_study(db: str, name: str) -> dict[str, Any]:
+    state = o.existing_store(db).open(name).snapshot()
+    settings = state.settings
+    return {
+        "model": settings.model.with_background(state.fit.background),
+        "truth": state.fit,
+        "start": state.data,
+        **{name: getattr(settings, name) for name in ("dose_range", "criterion", "goal")},
+        "heterogeneity": settings.heterogeneity,
+        **settings.protocol.to_dict(),
+    }
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise StagewiseError(
+            '--dask needs Dask. Install stagewise with the extra "dask".'
+        ) from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError):
+        raise StagewiseError(
+            f"No Dask scheduler answers at {address}. Check the address, and that it is running."
+        ) from None
+    with client:
+        yield client.get_executor(pure=False)
+
+
+def _write(compared: Any, csv: Path | None, plot: Path | None) -> None:
+    from stagewise.tables.writing import write_atomically
+
+    if csv:
+        frames = (
+            result.to_frame().assign(policy=name) for name, result in compared.results.items()
+        )
+        parts = (frame.to_csv(index=False, header=not i) for i, frame in enumerate(frames))
+        write_atomically(csv, "".join(parts))
+    if plot:
+        write_atomically(plot, sw.plots.errors(compared).svg())

@@ -1,0 +1,268 @@
+"""`study`: the commands that keep a study in the store."""
+
+import json
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import stagewise as sw
+from stagewise.cli import options as o
+from stagewise.cli import output
+from stagewise.cli.wiring import add_commands, group
+from stagewise.display import Section, listing, plural
+from stagewise.errors import NotFoundError, StagewiseError, one_of
+
+Stage = Annotated[int, Argument(metavar="STAGE", help="The stage's number.")]
+Reason = Annotated[str, Option(help="Why. It is kept with the old values.")]
+Out = Annotated[Path | None, Option("--out", "--output", "-o", help="The file to write.")]
+_MOST_IMPORTED = 500 * 2**20
+
+
+def new(
+    name: o.Name,
+    *,
+    dose_range: o.Range,
+    criterion: o.Criterion = None,
+    unit: o.Unit = None,
+    heterogeneity: o.Heterogeneity = None,
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+    model_options: o.ModelOptions,
+    goal: o.GoalOptions,
+    protocol: o.ProtocolOptions,
+) -> None:
+    """Start a study. Its protocol holds for all its plans."""
+    from stagewise.store.settings import Settings, study_name
+
+    options = o.given(
+        model=model_options.build(),
+        dose_range=dose_range,
+        criterion=criterion,
+        unit=unit,
+        heterogeneity=heterogeneity,
+        goal=goal.build(),
+    )
+    # A mistake must be found before the store's file is made.
+    Settings(**options).changed(protocol.rules())
+    name = study_name(name)
+    state = sw.Store(db).create(name, who=who, **options, **protocol.rules()).snapshot()
+    if as_json:
+        output.show_json(state.to_dict())
+    else:
+        hint = "Plan its first stage with `study plan`, or add results with `study record`."
+        output.show([state.setup(), Section("Next", [hint])])
+
+
+def record(
+    name: o.Name,
+    file: o.File,
+    *,
+    again: Annotated[
+        bool, Option("--again", help="Record results that equal an earlier stage's.")
+    ] = False,
+    note: Annotated[str, Option(help="A note to keep with the stage.")] = "",
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+    file_options: o.FileOptions,
+) -> None:
+    """Record a stage's results."""
+    study = o.existing_store(db).open(name)
+    data = file_options.read(file, study.settings.model)
+    stages = study.record(data, again=again, note=note, who=who)
+    named = f"stage {stages[0]}" if len(stages) == 1 else f"stages {stages[0]} to {stages[-1]}"
+    done = Section(f"Recorded {named}: {plural(data.subjects, 'subject')}", data.notes)
+    _show_change(study, done, as_json, recorded=stages, read=data.notes)
+
+
+def _show_change(study: "sw.Study", done: Section, as_json: bool, **more: Any) -> None:
+    state = study.snapshot()
+    if as_json:
+        output.show_json({**state.to_dict(), **more})
+    else:
+        output.show([done, *state.knowledge()])
+
+
+def plan(
+    name: o.Name,
+    *,
+    n: Annotated[
+        int | None, Option("--n", "-n", help="The subjects; by default, what the goal needs.")
+    ] = None,
+    sheet: o.Sheet = None,
+    dose_range: o.Range = None,
+    criterion: o.Criterion = None,
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+    guess_options: o.GuessOptions,
+    protocol: o.ProtocolOptions,
+) -> None:
+    """Plan and store the next stage. Options hold for this plan only."""
+    study = o.existing_store(db).open(name)
+    output.check_destination(sheet)
+    guess = guess_options.build(study.settings.model)
+    planned = study.plan(
+        n, guess=guess, criterion=criterion, dose_range=dose_range, who=who, **protocol.rules()
+    )
+    output.show_plan(planned, sheet, as_json)
+
+
+def show(name: o.Name, db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False) -> None:
+    """Show a study: its estimates, goal, stages, plans and corrections."""
+    output.show_result(o.existing_store(db).open(name).snapshot(), as_json)
+
+
+def list_(db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False) -> None:
+    """List the studies."""
+    try:
+        output.show_result(o.existing_store(db), as_json)
+    except NotFoundError as nothing:
+        output.say('{"studies": []}' if as_json else str(nothing))
+
+
+def amend(
+    name: o.Name,
+    stage: Stage,
+    file: o.File,
+    *,
+    reason: Reason,
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+    file_options: o.FileOptions,
+) -> None:
+    """Replace a stage's results with a corrected file, keeping the old ones."""
+    study = o.existing_store(db).open(name)
+    data = file_options.read(file, study.settings.model)
+    study.amend(stage, data, reason=reason, who=who)
+    change = f"{study.snapshot().history[-1].what}."
+    _show_change(study, Section(f"Amended stage {stage}", [*data.notes, change]), as_json)
+
+
+def void(
+    name: o.Name,
+    stage: Stage,
+    reason: Reason,
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+) -> None:
+    """Leave a stage out of every fit and plan, keeping its results."""
+    study = o.existing_store(db).open(name)
+    study.void(stage, reason=reason, who=who)
+    kept = "Its results are kept, but no longer count. To restore them, amend the stage."
+    _show_change(study, Section(f"Voided stage {stage}", [kept]), as_json)
+
+
+def set_(
+    name: o.Name,
+    *,
+    dose_range: o.Range = None,
+    criterion: o.Criterion = None,
+    unit: o.Unit = None,
+    heterogeneity: o.Heterogeneity = None,
+    clear: Annotated[
+        list[str] | None, Option(help="A protocol option, goal, budget or direction to remove.")
+    ] = None,
+    reason: Reason = "",
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+    model_options: o.ModelOptions,
+    goal: o.GoalOptions,
+    protocol: o.ProtocolOptions,
+) -> None:
+    """Change a study's model, range, criterion, goal or protocol, keeping the history."""
+    study = o.existing_store(db).open(name)
+    before = study.settings
+    changes = _cleared(before, clear or [])
+    changes |= o.given(
+        model=model_options.build(changes["model"]),
+        goal=goal.build(changes["goal"]),
+        dose_range=dose_range,
+        criterion=criterion,
+        unit=unit,
+        heterogeneity=heterogeneity,
+    )
+    if study.set(reason=reason, who=who, **changes | protocol.rules()) == before:
+        done = Section("Nothing changed", ["The study already has these settings."])
+    else:
+        state = study.snapshot()
+        done = Section(f"Study {study.name}", [f"{state.history[-1].what}."])
+    _show_change(study, done, as_json)
+
+
+def _cleared(settings: Any, names: list[str]) -> dict[str, Any]:
+    rules = [rule.replace("_", "-") for rule in vars(settings.protocol)]
+    changes = {"model": settings.model, "goal": settings.goal}
+    for name in (one_of(n, [*rules, "goal", "budget", "direction"], "setting") for n in names):
+        if name in rules:
+            changes[name.replace("-", "_")] = None
+        else:
+            part = "model" if name == "direction" else "goal"
+            fields = ("ratio", "width") if name == "goal" else (name,)
+            changes[part] = replace(changes[part], **dict.fromkeys(fields))
+    return changes
+
+
+def report(name: o.Name, out: Out = None, db: o.Db = o.DEFAULT_DB) -> None:
+    """Write the study's report, as one HTML file."""
+    from stagewise.tables.writing import file_stem
+
+    study = o.existing_store(db).open(name)
+    _write(out or Path(f"{file_stem(study.name)}-report.html"), sw.report_html(study))
+
+
+def export(
+    name: o.Name,
+    out: Out = None,
+    as_csv: Annotated[bool, Option("--csv", help="Only the results, as CSV.")] = False,
+    db: o.Db = o.DEFAULT_DB,
+) -> None:
+    """Print the whole study as JSON, or its results as CSV."""
+    study = o.existing_store(db).open(name)
+    as_csv = as_csv or bool(out and out.suffix.lower() == ".csv")
+    text = study.to_csv() if as_csv else json.dumps(study.export(), indent=1) + "\n"
+    if out:
+        _write(out, text)
+    else:
+        sys.stdout.buffer.write(text.encode())
+
+
+def _write(path: Path, text: str) -> None:
+    from stagewise.tables.writing import write_atomically
+
+    output.check_destination(path)
+    write_atomically(path, text)
+    output.say(f"Wrote {path}.")
+
+
+def import_(
+    file: Annotated[str, Argument(metavar="FILE", help="From `study export`; - for input.")],
+    name: Annotated[str | None, Option(help="Import it under another name.")] = None,
+    db: o.Db = o.DEFAULT_DB,
+) -> None:
+    """Add an exported study to the store."""
+    from stagewise.store.transfer import check_format
+    from stagewise.tables.reader import file_content
+
+    content, shown = file_content(file, _MOST_IMPORTED)
+    if len(content) > _MOST_IMPORTED:
+        raise StagewiseError(f"{shown} is over 500 MB. Copy the store's own file instead.")
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        document = None
+    check_format(document)
+    state = sw.Store(db).import_study(document, name).snapshot()
+    counts = plural(len(state.stages), "stage"), plural(len(state.plans), "plan")
+    output.say(f'Imported "{state.name}", with {listing(counts)}.')
+
+
+app = group("Keep a study: its stages, plans and corrections.")
+add_commands(app, new, record, plan, show, list_, amend, void, set_, report, export, import_)

@@ -1,0 +1,79 @@
+"""The look that all plots share, and their way into SVG."""
+
+import io
+import re
+import threading
+import warnings
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from stagewise.display import number
+
+INK, FAINT, MAIN, ACCENT, GOOD = "#22303c", "#d9dee3", "#1d6a8a", "#b4530a", "#2f7d4f"
+_DRAWING = threading.Lock()
+"""matplotlib's settings and font cache are shared by all threads."""
+
+
+class Plot(Figure):
+    """A matplotlib figure that needs no pyplot, and shows itself in a notebook."""
+
+    def svg(self) -> str:
+        text = io.StringIO()
+        settings: Any = {"svg.fonttype": "none", "svg.hashsalt": self.get_label()}
+        with _DRAWING, matplotlib.rc_context(settings), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # The viewer's own fonts draw the text.
+            unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+            self.savefig(text, format="svg", metadata=unsigned)
+        return text.getvalue()
+
+    def html(self) -> str:
+        """The SVG as an element of a page, with its label for screen readers."""
+        svg = self.svg()
+        view = re.findall(r'viewBox="[^"]*"', svg)[0]
+        body = svg[svg.index(">", svg.index("<svg")) + 1 :]
+        # Several plots share a page, so only the ids that are referred to may stay.
+        body = re.sub(r'<g id="[\w.]+_\d+"', "<g", body)
+        return f'<svg {view} role="img" aria-label="{self.get_label()}">{body}'
+
+    def _repr_svg_(self) -> str:
+        return self.svg()
+
+
+def new_plot(label: str, x_label: str, y_label: str, height: float = 3.7) -> tuple[Plot, Axes]:
+    plot = Plot(figsize=(6.4, height), layout="constrained")
+    plot.set_label(label)
+    axes = plot.add_subplot()
+    axes.set_xlabel(x_label, color=INK, parse_math=False)
+    axes.set_ylabel(y_label, color=INK, parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color("#8a96a0")
+    axes.tick_params(which="both", color="#8a96a0", labelcolor=INK, labelsize=9.5)
+    axes.grid(color=FAINT, linewidth=0.5)
+    axes.set_axisbelow(True)
+    return plot, axes
+
+
+def log_ticks(axis: Any, low: float, high: float) -> None:
+    """Plain numbers, as many as the span has room for."""
+    steps = (1.0,) if high > 3000 * low else (1.0, 2.0, 5.0) if high > 12 * low else range(1, 10)
+    if high > 3 * low:
+        axis.set_major_locator(LogLocator(subs=tuple(steps), numticks=12))
+    else:
+        axis.set_major_locator(MaxNLocator(6))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def add_legend(plot: Plot) -> None:
+    if plot.axes[0].get_legend_handles_labels()[0]:
+        legend = plot.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9.5)
+        for text in legend.get_texts():
+            text.set(color=INK, parse_math=False)
+
+
+def labelled(quantity: str, unit: str) -> str:
+    return f"{quantity} ({unit})" if unit else quantity

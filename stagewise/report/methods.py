@@ -1,0 +1,69 @@
+"""The methods paragraph of a report, true to what the study really did."""
+
+from collections import Counter
+
+from stagewise.display import listing, number, percent, plural
+from stagewise.store.snapshot import Snapshot
+from stagewise.version import __version__
+
+_ERRORS = {"binary": "binomial", "count": "Poisson", "rate": "normal"}
+_CITATION = "Yang and Stufken (2009, Annals of Statistics 37)"
+
+
+def methods_paragraph(state: Snapshot) -> str:
+    return " ".join([*_data(state), *_fitting(state), *_planning(state)])
+
+
+def _data(state: Snapshot) -> list[str]:
+    size = "a total exposure of " if state.settings.model.kind == "count" else ""
+    size += f"{state.data.subjects:,.10g}" if size else plural(state.data.subjects, "subject")
+    sentences = [f"The study has {plural(len(state.counted_stages), 'stage')}, with {size}."]
+    if void := [str(stage.number) for stage in state.stages if stage.voided]:
+        sentences.append(f"Voided and left out: stage{'s' * (len(void) > 1)} {listing(void)}.")
+    return sentences
+
+
+def _fitting(state: Snapshot) -> list[str]:
+    fit, model = state.fit, state.settings.model
+    described = f"The model is {model}, with {_ERRORS[model.kind]} errors"
+    if fit.status != "ok":
+        return [f"{described}. The data do not yet give it a finite estimate."]
+    sentences = [
+        f"{described}, fitted to all stages together by maximum likelihood.",
+        "Intervals are 95%: Fieller's for doses, and Wald's for other parameters.",
+    ]
+    if model.background == "estimate":
+        sentences.append(f"The background response was estimated as {percent(fit.background, 1)}.")
+    elif len(fit.controls):
+        sentences.append("Controls at dose 0 are reported, but are not part of the fit.")
+    if any(notice.code == "heterogeneity" for notice in fit.warnings):
+        sentences.append(
+            f"Variances were multiplied by a heterogeneity factor of {number(fit.heterogeneity, 3)}"
+            f", with Student's t on {fit.df} degrees of freedom."
+        )
+    return sentences
+
+
+def _planning(state: Snapshot) -> list[str]:
+    followed = [
+        record.plan
+        for record in state.plans
+        if record.stage and not state.stage(record.stage).voided
+    ]
+    if not followed:
+        return [f"The analysis used stagewise {__version__}."]
+    bases = Counter(plan.basis for plan in followed)
+    criteria = listing(dict.fromkeys(plan.criterion for plan in followed))
+    ways = {
+        "search": "as a search for the curve",
+        "guess": f"to be optimal for criterion {criteria} at guessed parameters",
+        "fit": f"to be optimal for criterion {criteria} at the estimates from the earlier stages",
+    }
+    planned = listing(f"{plural(bases[key], 'stage')} {ways[key]}" for key in ways if bases[key])
+    sentences = [f"Using stagewise {__version__}, we planned {planned}."]
+    if bases["fit"] or bases["guess"]:
+        sentences.append(
+            f"Optimal stages were found within the complete class of {_CITATION}, counting the "
+            "information of the earlier stages, and checked by the equivalence theorem."
+        )
+    return [*sentences, "The intervals treat the doses as fixed in advance."]

@@ -1,0 +1,67 @@
+"""The application: its routes, its guard, and how mistakes become answers."""
+
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.staticfiles import StaticFiles
+from starlette.exceptions import HTTPException
+
+from stagewise.errors import StagewiseError
+from stagewise.report.document import TEMPLATES
+from stagewise.store.store import Store
+from stagewise.version import __version__
+from stagewise.web import api, pages, recording
+from stagewise.web.forms import Form
+from stagewise.web.guard import COOKIE, Access, Guard
+from stagewise.web.responses import page, refusal, see, status_of
+from stagewise.web.schemas import fault_in_words
+from stagewise.web.uploads import Uploads
+
+
+def create_app(store: Store, access: Access | None = None) -> FastAPI:
+    # FastAPI's own pages of documentation load scripts from the internet.
+    app = FastAPI(title="stagewise", version=__version__, docs_url=None, redoc_url=None)
+    app.state.store, app.state.uploads = store, Uploads()
+    app.state.access = access = access or Access()
+    app.include_router(api.router)
+    for router in (pages.router, recording.router):
+        app.include_router(router, include_in_schema=False)
+    app.add_api_route("/login", _login_form, include_in_schema=False)
+    app.add_api_route("/login", _log_in, methods=["POST"], include_in_schema=False)
+    app.add_api_route("/static/style.css", _shared_style, include_in_schema=False)
+    app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
+    for kind in (StagewiseError, HTTPException, RequestValidationError):
+        app.add_exception_handler(kind, _refuse)
+    app.add_middleware(Guard, access=access)
+    return app
+
+
+def _refuse(request: Request, error: Any) -> Response:
+    if isinstance(error, StagewiseError):
+        return refusal(request, status_of(error), str(error))
+    if isinstance(error, RequestValidationError):
+        return refusal(request, 422, fault_in_words(error.errors()))
+    message = "There is nothing at this address." if error.status_code == 404 else error.detail
+    return refusal(request, error.status_code, message, error.headers)
+
+
+def _shared_style() -> Response:
+    return Response((TEMPLATES / "style.css").read_bytes(), media_type="text/css")
+
+
+def _login_form() -> Response:
+    return page("login.html")
+
+
+def _log_in(request: Request, form: Form) -> Response:
+    access: Access = request.app.state.access
+    if not access.accepts(form.text("token")):
+        response: Response = page("login.html", StagewiseError("That is not the token. Try again."))
+        response.status_code = 401
+        return response
+    response = see("/")
+    secure = request.url.scheme == "https"
+    response.set_cookie(COOKIE, access.cookie, httponly=True, samesite="lax", secure=secure)
+    return response

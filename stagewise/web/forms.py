@@ -1,0 +1,74 @@
+"""What a request carries: its form, and the store or study that it is about."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from stagewise.parsing import typed_number
+from stagewise.store.store import Store
+from stagewise.store.study import Study
+from stagewise.tables.grid import MOST_BYTES
+from stagewise.web.uploads import Upload
+
+MOST_TYPED_ROWS = 1000
+
+
+@dataclass
+class Fields:
+    """A form's fields as they were typed, so that it can be shown again after a mistake."""
+
+    values: dict[str, list[str]] = field(default_factory=dict)
+    upload: Upload | None = None
+
+    @classmethod
+    def of(cls, **values: object) -> "Fields":
+        return cls({name: [str(value)] for name, value in values.items() if value is not None})
+
+    def raw(self, name: str) -> str:
+        return self.values.get(name, [""])[0]
+
+    def text(self, name: str) -> str:
+        return self.raw(name).strip()
+
+    def number(self, name: str, what: str) -> float | None:
+        return typed_number(self.text(name), what) if self.text(name) else None
+
+    @property
+    def who(self) -> str:
+        """The server's login name would say nothing of who was at the page."""
+        return self.text("who") or "the page"
+
+
+async def fields_of(request: Request) -> Fields:
+    fields = Fields()
+    most = 3 * MOST_TYPED_ROWS + 100
+    async with request.form(max_files=1, max_fields=most, max_part_size=MOST_BYTES) as form:
+        for name, value in form.multi_items():
+            if isinstance(value, str):
+                fields.values.setdefault(name, []).append(value)
+            elif value.filename:
+                fields.upload = Upload(await value.read(), base_name(value.filename))
+    return fields
+
+
+def base_name(name: str) -> str:
+    """A file's name is only ever a label: no request reaches a path on the server."""
+    return re.split(r"[\\/]", name)[-1][:200] or "the upload"
+
+
+def _store(request: Request) -> Store:
+    store: Store = request.app.state.store
+    return store
+
+
+TheStore = Annotated[Store, Depends(_store)]
+
+
+def _study(store: TheStore, study_id: int) -> Study:
+    return store.open(study_id)
+
+
+Form = Annotated[Fields, Depends(fields_of)]
+TheStudy = Annotated[Study, Depends(_study)]

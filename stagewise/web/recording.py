@@ -1,0 +1,156 @@
+"""The pages for results: enter them, see what was read, save them, correct them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from stagewise.data import Data
+from stagewise.display import exact
+from stagewise.errors import ConflictError, StagewiseError
+from stagewise.parsing import typed_conditions
+from stagewise.store.snapshot import Snapshot
+from stagewise.store.study import Study, fingerprint
+from stagewise.tables.reader import read_bytes, read_rows
+from stagewise.tables.writing import sheet_rows
+from stagewise.web.forms import MOST_TYPED_ROWS, Fields, Form, TheStudy
+from stagewise.web.responses import page, see
+from stagewise.web.uploads import Uploads
+
+router = APIRouter()
+_CELLS = ("dose", "n", "response")
+_TEXT_OPTIONS = ("dose_column", "n_column", "alive_column", "worksheet", "decimal")
+_FEWEST_ROWS = 8
+
+
+def _filled(rows: Sequence[Sequence[float]], **values: object) -> Fields:
+    """A form whose table holds `rows`, unless they are too many to type."""
+    form = Fields.of(**values)
+    if len(rows) <= MOST_TYPED_ROWS - 2:
+        columns = zip(_CELLS, zip(*rows, strict=True), strict=False)
+        form.values |= {name: [exact(value) for value in column] for name, column in columns}
+    return form
+
+
+def _typed_rows(form: Fields) -> list[list[str]]:
+    doses, *others = (form.values.get(name, []) for name in _CELLS)
+    return [
+        [dose, *("".join(column[row : row + 1]) for column in others)]
+        for row, dose in enumerate(doses)
+    ]
+
+
+def _results_page(
+    study: Study,
+    state: Snapshot,
+    stage: int | None,
+    form: Fields,
+    error: StagewiseError | None = None,
+    data: Data | None = None,
+) -> Response:
+    rows = _typed_rows(form)
+    spare = max(_FEWEST_ROWS * (not rows), 2 * bool(rows and rows[-1][0]))
+    return page(
+        "results.html",
+        error,
+        study=study,
+        state=state,
+        stage=stage and state.stage(stage),
+        form=form,
+        rows=(rows + [["", "", ""]] * spare)[:MOST_TYPED_ROWS],
+        data=data,
+        seen=data and fingerprint(data),
+        may_repeat=isinstance(error, ConflictError) and not stage,
+    )
+
+
+@router.get("/studies/{study_id}/results")
+def enter_results(study: TheStudy) -> Response:
+    state = study.snapshot()
+    rows = sheet_rows(state.current_plan.plan) if state.current_plan else []
+    return _results_page(study, state, None, _filled(rows))
+
+
+@router.get("/studies/{study_id}/stages/{stage}")
+def correct_results(study: TheStudy, stage: int) -> Response:
+    state = study.snapshot()
+    rows = list(zip(*state.stage(stage).data.to_dict().values(), strict=True))
+    return _results_page(study, state, stage, _filled(rows, revision=state.revision))
+
+
+@router.post("/studies/{study_id}/results")
+def record(request: Request, study: TheStudy, form: Form) -> Response:
+    return _check_or_save(study, None, form, request.app.state.uploads)
+
+
+@router.post("/studies/{study_id}/stages/{stage}")
+def amend(request: Request, study: TheStudy, stage: int, form: Form) -> Response:
+    return _check_or_save(study, stage, form, request.app.state.uploads)
+
+
+def _check_or_save(study: Study, stage: int | None, form: Fields, uploads: Uploads) -> Response:
+    """Results are saved only if they are the very ones that the last page showed."""
+    state, data = study.snapshot(), None
+    if form.upload:
+        form.values |= {"ticket": [uploads.keep(form.upload)], "file_name": [form.upload.name]}
+    way = form.text("check") or form.text("way")
+    form.values["way"] = [way]
+    try:
+        data = _read(way, form, state, uploads)
+        if "save" in form.values and form.text("seen") == fingerprint(data):
+            return see(f"/studies/{study.id}?saved={_save(study, state, stage, form, data)}")
+    except StagewiseError as error:
+        if stage and isinstance(error, ConflictError):
+            form.values["revision"] = [str(state.revision)]
+        return _results_page(study, state, stage, form, error, data)
+    return _results_page(study, state, stage, form, data=data)
+
+
+def _read(way: str, form: Fields, state: Snapshot, uploads: Uploads) -> Data:
+    model = state.settings.model
+    if way == "table":
+        return read_rows(_typed_rows(form), "the table", model)
+    options: Any = {name: form.text(name) or None for name in _TEXT_OPTIONS}
+    options |= {
+        "response_column": form.text("response_column") or None,
+        "subjects": form.number("subjects", "The number of subjects in every row"),
+        "where": typed_conditions(filter(str.strip, form.text("where").split(";"))),
+        "pool": bool(form.text("pool")),
+    }
+    if way == "paste":
+        pasted = form.raw("paste").encode(errors="replace")
+        return read_bytes(pasted, "the pasted text", model, **options)
+    if not (upload := uploads.get(form.text("ticket"))):
+        raise StagewiseError("There is no file to read. Choose one.")
+    encoding = form.text("encoding") or None
+    return read_bytes(upload.content, upload.name, model, encoding=encoding, **options)
+
+
+def _save(study: Study, state: Snapshot, stage: int | None, form: Fields, data: Data) -> int:
+    if stage is None:
+        key, again = f"{form.text('key')} {fingerprint(data)}", bool(form.text("again"))
+        return study.record(data, again=again, note=form.text("reason"), who=form.who, key=key)[-1]
+    latest, revision = state.stage(stage).versions[-1], form.text("revision")
+    if (latest.action, latest.data) != ("amended", data):  # Else this is the second click.
+        since = int(revision) if revision.isdecimal() and len(revision) < 10 else None
+        study.amend(stage, data, reason=form.text("reason"), who=form.who, revision=since)
+    return stage
+
+
+@router.get("/studies/{study_id}/stages/{stage}/void")
+def confirm_void(study: TheStudy, stage: int) -> Response:
+    state = study.snapshot()
+    return page("void.html", study=study, state=state, stage=state.stage(stage), form=Fields())
+
+
+@router.post("/studies/{study_id}/stages/{stage}/void")
+def void(study: TheStudy, stage: int, form: Form) -> Response:
+    state = study.snapshot()
+    record = state.stage(stage)
+    try:
+        study.void(stage, reason=form.text("reason"), who=form.who)
+    except ConflictError:
+        pass  # It is void already, as after a double click.
+    except StagewiseError as error:
+        return page("void.html", error, study=study, state=state, stage=record, form=form)
+    return see(f"/studies/{study.id}")

@@ -1,0 +1,76 @@
+"""Pages, downloads and refusals."""
+
+import re
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Response
+
+from stagewise.errors import ConflictError, NotFoundError, StagewiseError, StoreError
+from stagewise.report.document import environment
+from stagewise.tables.writing import file_stem
+
+_TEMPLATES = environment(Path(__file__).parent / "templates")
+_TEMPLATES.globals["new_key"] = secrets.token_hex
+FIELD_LABELS = {
+    "dose-column": "Dose column",
+    "n-column": "Subjects column",
+    "response-column": "Response column",
+    "alive-column": "Survivors column",
+    "subjects": "Subjects in every row",
+    "where": "Only rows where",
+    "pool": "Read all groups as one experiment",
+    "worksheet": "Worksheet",
+    "decimal": "Decimal mark",
+    "encoding": "Encoding",
+    "again": "This is a new run",
+    "n": "Subjects",
+}
+"""The page's field for each command-line option that a message may name."""
+_TEMPLATES.globals["labels"] = FIELD_LABELS
+_COMMAND_HINT = re.compile(r"; see study show| See `study list`.*`")
+
+
+def in_page_words(message: str) -> str:
+    def label(option: re.Match[str]) -> str:
+        return f"“{FIELD_LABELS[option[1]]}”" if option[1] in FIELD_LABELS else option[0]
+
+    return re.sub(r"--([a-z-]+)", label, _COMMAND_HINT.sub("", message).replace("`", ""))
+
+
+def page(template: str, error: StagewiseError | None = None, **values: Any) -> HTMLResponse:
+    message = in_page_words(str(error or ""))
+    text = _TEMPLATES.get_template(template).render(error=message, **values)
+    return HTMLResponse(text.encode(errors="replace"), status_of(error) if error else 200)
+
+
+def see(place: str) -> RedirectResponse:
+    """After a change, so that reloading the page repeats nothing."""
+    return RedirectResponse(place, 303)
+
+
+def download(text: str, study: str, ending: str, kind: str) -> Response:
+    attachment = f'attachment; filename="{file_stem(study)}{ending}"'
+    return Response(text, headers={"Content-Disposition": attachment}, media_type=kind)
+
+
+def status_of(error: StagewiseError) -> int:
+    codes = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
+    return next((code for kind, code in codes.items() if isinstance(error, kind)), 422)
+
+
+def is_api(request: Request) -> bool:
+    return bool(request.scope["path"].startswith(("/api/", "/openapi.json")))
+
+
+def refusal(
+    request: Request, status: int, message: str, headers: Mapping[str, str] | None = None
+) -> Response:
+    if is_api(request):
+        return JSONResponse({"detail": message.encode(errors="replace").decode()}, status, headers)
+    response = page("refusal.html", StagewiseError(message))
+    response.status_code = status
+    return response

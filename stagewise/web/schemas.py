@@ -1,0 +1,199 @@
+"""The JSON that the HTTP API takes and gives.
+
+Requests are only checked for shape here. Their values go to the same checks as the command
+line's, so that a mistake gets the same message.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", protected_namespaces=())
+
+
+class _Signed(_Request):
+    who: str = Field("the API", description="Who signs the change.")
+
+
+class Rules(_Request):
+    """What a lab can run. Every subject that a rule places counts within the stage's n."""
+
+    levels: list[float] | None = None
+    step: float | None = None
+    block: float | None = None
+    max_per_dose: float | None = None
+    require: dict[float, float] | None = Field(default=None, description="The least at each dose.")
+    controls: float | None = None
+    min_doses: float | None = None
+    exposure: float | None = None
+
+
+class _UnderRules(_Signed, Rules):
+    protocol: Rules = Field(Rules(), description="The same rules, as one object.")
+
+    def rules(self) -> dict[str, Any]:
+        own = self.model_dump(include=set(Rules.model_fields), exclude_unset=True)
+        return self.protocol.model_dump(exclude_unset=True) | own
+
+
+class _CurveOptions(_Request):
+    scale: str = "linear"
+    shape: float | None = None
+    background: float | str = 0.0
+    direction: str | None = None
+    probability: str | None = Field(None, description="Your own P(c), as a formula.")
+
+
+class Curve(_CurveOptions):
+    name: str = "logit"
+    psi: None = None
+
+
+class Goal(_Request):
+    ratio: float | None = None
+    width: float | None = None
+    budget: float | None = None
+
+
+_RANGE = AliasChoices("dose_range", "range")
+
+
+class NewStudy(_UnderRules, _CurveOptions):
+    name: str
+    model: str | Curve = "logit"
+    dose_range: tuple[float, float] = Field(validation_alias=_RANGE)
+    criterion: str = "D"
+    unit: str = ""
+    heterogeneity: str = "auto"
+    goal: Goal = Field(default_factory=Goal)
+
+    def curve(self) -> dict[str, Any]:
+        named = {"name": self.model} if isinstance(self.model, str) else self.model.model_dump()
+        return named | self.model_dump(include=set(_CurveOptions.model_fields), exclude_unset=True)
+
+
+class NewStage(_Signed):
+    """One entry of each list for each group of subjects."""
+
+    dose: list[float] = Field(validation_alias=AliasChoices("dose", "doses"))
+    n: list[float] | float | None = Field(None, description="Subjects, or exposure; 1 if left out.")
+    response: list[float] = Field(validation_alias=AliasChoices("response", "responses"))
+    note: str = ""
+
+
+class FileOptions(_Signed):
+    """For a file as the body: what settles an ambiguous one, as on the command line."""
+
+    name: str = Field("the request", description="The file's name, as a label.")
+    note: str = ""
+    again: bool = False
+    dose_column: str | None = None
+    n_column: str | None = None
+    response_column: list[str] = []
+    alive_column: str | None = None
+    subjects: float | None = None
+    where: list[str] = []
+    pool: bool = False
+    worksheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class NewPlan(_UnderRules):
+    n: float | None = Field(None, description="Left out, the goal and the budget size the stage.")
+    guess: tuple[float, float] | None = Field(None, description="α and β, in place of the fit.")
+    criterion: str | None = None
+    dose_range: tuple[float, float] | None = Field(None, validation_alias=_RANGE)
+
+
+class _Answer(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+
+class Mistake(_Answer):
+    detail: str = Field(description="The cause and the cure.")
+
+
+class Notice(_Answer):
+    code: str
+    message: str
+
+
+class Estimate(_Answer):
+    """In dose units. An unknown value or an infinite limit is null."""
+
+    value: float | None
+    lower: float | None
+    upper: float | None
+
+
+class Fit(_Answer):
+    status: str
+    alpha: float | None
+    beta: float | None
+    cov: list[list[float | None]] | None
+    ed: dict[str, Estimate]
+    warnings: list[Notice]
+
+
+class Design(_Answer):
+    doses: list[float]
+    weights: list[float]
+    efficiency_bound: float
+    support_class: str
+
+
+class Plan(_Answer):
+    number: int
+    fit: Fit | None
+    doses: list[float]
+    counts: list[int]
+    efficiency: float
+    basis: str
+    design: Design
+    warnings: list[Notice]
+
+
+class Plans(_Answer):
+    plans: list[Plan]
+
+
+class Stage(_Answer):
+    number: int
+    voided: bool
+    dose: list[float]
+    n: list[float]
+    response: list[float]
+
+
+class Study(_Answer):
+    name: str
+    subjects: float
+    stages: list[Stage]
+    plans: list[Plan]
+    fit: Fit
+
+
+class Recorded(Study):
+    recorded: list[int] = Field(description="The numbers of the stages that this request added.")
+
+
+class Listing(_Answer):
+    name: str
+    stages: int
+    subjects: float
+
+
+class Studies(_Answer):
+    studies: list[Listing]
+
+
+def fault_in_words(errors: Sequence[Any]) -> str:
+    if errors[0]["type"] == "json_invalid":
+        return "The body is not valid JSON. Check its commas, quotes and brackets."
+    places = ((error, [p for p in error["loc"] if p != "body"]) for error in errors[:5])
+    faults = (f"{'.'.join(map(str, place)) or 'the body'}: {e['msg']}" for e, place in places)
+    return f"{'; '.join(faults)}. See /openapi.json for what is expected."

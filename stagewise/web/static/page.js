@@ -1,0 +1,67 @@
+// Conveniences only: every page works without this file.
+
+for (const button of document.querySelectorAll("[data-print]")) {
+  button.hidden = false;
+  button.addEventListener("click", () => window.print());
+}
+
+const table = document.querySelector(".entry tbody");
+const MOST_ROWS = 1000;
+
+function rowAt(index) {
+  while (table.rows.length <= Math.min(index, MOST_ROWS - 1)) {
+    const row = table.appendChild(table.rows[0].cloneNode(true));
+    row.cells[0].textContent = table.rows.length;
+    for (const input of row.querySelectorAll("input")) {
+      input.value = "";
+      input.ariaLabel = input.ariaLabel.replace(/\d+$/, table.rows.length);
+    }
+  }
+  return table.rows[index];
+}
+
+function cellFrom(input, down, across) {
+  const cell = input.closest("td");
+  const row = rowAt(cell.parentElement.sectionRowIndex + down);
+  return row?.cells[cell.cellIndex + across]?.firstElementChild;
+}
+
+if (table) {
+  const adder = document.querySelector("[data-add-row]");
+  adder.hidden = false;
+  adder.addEventListener("click", () => rowAt(table.rows.length)?.querySelector("input").focus());
+
+  // Enter moves down a column, as in a spreadsheet.
+  table.addEventListener("keydown", (event) => {
+    if (event.key !== "Enter") return;
+    event.preventDefault();
+    cellFrom(event.target, 1, 0)?.focus();
+  });
+
+  // A block of cells spreads across the table. One that would not fit goes to the paste box whole.
+  table.addEventListener("paste", (event) => {
+    const text = event.clipboardData.getData("text");
+    const rows = text.replace(/\r?\n$/, "").split(/\r?\n/).map((line) => line.split("\t"));
+    if (rows.length === 1 && rows[0].length === 1) return;
+    event.preventDefault();
+    const cell = event.target.closest("td");
+    const fits =
+      cell.parentElement.sectionRowIndex + rows.length <= MOST_ROWS &&
+      rows.every((row) => cell.cellIndex + row.length <= 4);
+    if (fits && !/[a-z]{3}/i.test(rows[0].join(" "))) {
+      rows.forEach((row, down) =>
+        row.forEach((value, across) => (cellFrom(event.target, down, across).value = value)));
+    } else {
+      Object.assign(document.querySelector("#paste"), { value: text }).focus();
+    }
+  });
+}
+
+// The server records a repeated request once; this only spares it the work.
+for (const form of document.forms) {
+  let sentAt = -Infinity;
+  form.addEventListener("submit", (event) => {
+    if (event.timeStamp - sentAt < 700) event.preventDefault();
+    else sentAt = event.timeStamp;
+  });
+}
