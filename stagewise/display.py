@@ -36,6 +36,11 @@ def percent(share: float, decimals: int = 0) -> str:
     return f">{1 - least:.{decimals}%}" if 1 - least / 2 <= share < 1 else text
 
 
+def at_least(share: float) -> str:
+    """A lower bound as a percentage, rounded down so that it is still one."""
+    return f"{math.floor(share * 1e4) / 1e4:.2%}"
+
+
 def with_unit(text: str, unit: str) -> str:
     return f"{text} {unit}" if unit else text
 

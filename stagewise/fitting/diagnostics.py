@@ -79,9 +79,11 @@ def _separation(model: Model, used: Data) -> str:
         tie = exact(ties[0])
         cause = f"Responses and non-responses are tied at one dose, {tie}, and do not overlap"
     else:
+        thin = min(used.response.sum(), (used.n - used.response).sum()) < 3
+        doubt = ", as far as so few subjects can tell" * bool(thin)
         return (
             "Responses and non-responses do not overlap, so the slope cannot be estimated yet. "
-            f"ED50 lies between {low} and {high}."
+            f"ED50 lies between {low} and {high}{doubt}."
         )
     edge = ties[0] if not model.background else no.max()
     where = f"near {exact(edge)}" if edge in gap else f"between {low} and {high}"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stagewise.arrays import Array
-from stagewise.display import exact, listing, percent
+from stagewise.display import at_least, exact, listing, percent
 from stagewise.errors import Notice
 from stagewise.fitting.fit import Fit
 from stagewise.models import Guess
@@ -31,7 +31,7 @@ def reason(move: Move, planner: Planner, design: Design, basis: str, efficiency:
     values = "the current estimates" if basis == "fit" else "the guess"
     if not planner.criterion.homogeneous:
         return f"They do most for {aim} at {values}; no small change to the design does better."
-    proved = percent(efficiency * design.efficiency_bound, 1)
+    proved = at_least(efficiency * design.efficiency_bound)
     return (
         f"They tell most about {aim} at {values}: proved {proved} efficient against every design "
         "in the range."
@@ -58,6 +58,12 @@ def notices(
             "untestable-shape",
             "The study will have only two doses, and any curve fits two, so the model's shape "
             "cannot be tested. To test it, set the minimum number of doses to 3 or more.",
+        )
+    if fit and model.kind == "count" and planner.protocol.exposure == 1 and np.any(fit.data.n != 1):
+        yield Notice(
+            "unit-exposure",
+            "Each subject here is one unit of exposure. If yours have more or less, set the "
+            "exposure.",
         )
     if model.background:
         yield Notice(

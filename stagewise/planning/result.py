@@ -12,6 +12,7 @@ from stagewise.display import (
     Displayed,
     Section,
     Table,
+    at_least,
     exact,
     number,
     percent,
@@ -56,17 +57,14 @@ class Design(Displayed):
             [number(dose, 6), f"{weight:.4f}"]
             for dose, weight in zip(self.doses, self.weights, strict=True)
         ]
-        lines = f"Class: {self.support_class}.", f"Certified at least {self.certified} efficient."
+        certified = f"Certified at least {at_least(self.efficiency_bound)} efficient."
+        lines = f"Class: {self.support_class}.", certified
         return [
             Section(
                 f"Optimal design for {self.criterion}",
                 [Table(["dose", "weight"], rows, ">>"), *lines],
             )
         ]
-
-    @property
-    def certified(self) -> str:
-        return f"{math.floor(self.efficiency_bound * 1e4) / 1e4:.2%}"
 
     def to_dict(self) -> dict[str, Any]:
         at = {"model": self.at.model.to_dict(), "alpha": self.at.alpha, "beta": self.at.beta}
@@ -138,12 +136,10 @@ class Plan(Displayed):
         if (expected := self.expected) is not None:
             header.append("expected response")
             for row, count, mean in zip(rows, self.counts, expected, strict=True):
-                binary = self.model.kind == "binary"
-                row.append(
-                    f"{percent(mean)} (about {count * mean:.0f})"
-                    if binary
-                    else f"{number(mean, 3)} each"
-                )
+                if self.model.kind == "binary":
+                    row.append(percent(mean) + f" (about {count * mean:.0f})" * int(count > 1))
+                else:
+                    row.append(f"{number(mean, 3)} each")
         return Table(header, rows, ">>>"[: len(header)])
 
     def sections(self) -> list[Section]:
@@ -163,11 +159,8 @@ class Plan(Displayed):
             rows = [[estimate.name, self._limits(estimate)] for estimate in self.forecast]
             gains.append(Table(["", "expected 95% interval after this stage"], rows))
         if self.repeat_subjects is not None:
-            gains.append(
-                f"Repeating the earlier doses would need about {self.repeat_subjects:,.0f} "
-                "subjects "
-                f"to match these {self.n:,}."
-            )
+            needed = plural(round(self.repeat_subjects), "subject")
+            gains.append(f"Repeating the earlier doses would need about {needed} to match it.")
         why = [self.reason]
         if rules := str(self.protocol):
             cost = (

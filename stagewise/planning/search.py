@@ -21,6 +21,7 @@ _OVERHANG = 0.15
 """How far beyond the range ED50 may lie, as a share of the range."""
 _TYPICAL_WIDTH, _WIDTH_DOUBT = 0.15, 1.3
 """The prior's rise from 10% to 90%, as a share of the range, and the deviation of its log."""
+_STRAY = 0.1
 _AGAINST_DIRECTION = 0.01
 _ROWS = 256
 _CHUNK = 128
@@ -112,6 +113,10 @@ def _binary_one_way(
     doubt = (weights * np.square(middle - ed50)).sum(axis=(0, 1))
     # Doubt about ED50 widens the working curve, so that the stage covers it.
     width = np.sqrt(np.exp(2 * (weights * log_width).sum(axis=(0, 1))) + doubt)
+    if not model.background:
+        # The prior may not carry the search far from where the responses were seen to switch.
+        switch = np.sort([first_yes, last_no], axis=0)
+        ed50 = clip(ed50, switch[0] - _STRAY * width, switch[1] + _STRAY * width)
     beta = sign * curve.width / (width * span)
     return np.stack([c50 - beta * (origin + sign * ed50 * span), beta]), evidence
 

@@ -1,6 +1,5 @@
 """Plots of fits, plans, studies and simulations. Each is a matplotlib figure, with `.svg()`."""
 
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter

@@ -238,7 +238,7 @@ class Snapshot(Displayed):
             for s in self.stages[-_SHOWN:]
         ]
         plans = [
-            [str(p.number), when(p.at), str(p.body["n"]), p.body["basis"], self.standing(p)]
+            [str(p.number), when(p.at), str(p.plan.n), p.plan.basis, self.standing(p)]
             for p in self.plans[-_SHOWN:]
         ]
         return [

@@ -1,5 +1,6 @@
 """A whole study as one JSON document, and back."""
 
+import json
 from datetime import datetime
 from typing import Any
 
@@ -73,6 +74,7 @@ def check_format(document: Any) -> None:
 def import_into(session: Session, study: StudyRow, document: Json) -> None:
     """Add the document's records, then prove that the study reads back and can be shown."""
     try:
+        json.dumps(document, allow_nan=False, ensure_ascii=False).encode()
         study.revision = _value(document, "revision", int)
         session.add_all(_row(SettingsRow, each, study_id=study.id) for each in document["settings"])
         session.add_all(

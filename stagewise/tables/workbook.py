@@ -38,13 +38,15 @@ def workbook_grids(content: bytes, name: str, wanted: str | None) -> dict[str, G
             command, input=content, capture_output=True, timeout=_SECONDS, check=True
         )
     except (subprocess.CalledProcessError, subprocess.TimeoutExpired):
-        raise too_large(
-            name, "it is too much to read, perhaps because of a stray cell far from the table"
-        ) from None
+        raise _too_far(name) from None
     answer = json.loads(done.stdout)
     if isinstance(answer, str):
         raise StagewiseError(answer)
     return {title: Grid(f'{name}, sheet "{title}"', rows) for title, rows in answer.items()}
+
+
+def _too_far(name: str) -> StagewiseError:
+    return too_large(name, "it is too much to read, perhaps for a stray cell far from the table")
 
 
 def _damaged(name: str) -> StagewiseError:
@@ -84,8 +86,10 @@ def _serve() -> None:
     name, wanted = json.loads(sys.argv[1])
     try:
         answer: object = _sheets(sys.stdin.buffer.read(), name, wanted)
-    except (StagewiseError, CalamineError) as error:
-        answer = str(error if isinstance(error, StagewiseError) else _damaged(name))
+    except StagewiseError as error:
+        answer = str(error)
+    except CalamineError as error:
+        answer = str(_too_far(name) if "limit exceeded" in str(error) else _damaged(name))
     sys.stdout.write(json.dumps(answer))
 
 

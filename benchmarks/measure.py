@@ -1,0 +1,36 @@
+"""What the benchmarks share: one core, the best of several runs, and tables for the docs."""
+
+import os
+import subprocess
+import sys
+import time
+
+for _library in ("OMP", "OPENBLAS", "MKL"):
+    os.environ[f"{_library}_NUM_THREADS"] = "1"
+
+
+def seconds(work, repeats=3):
+    """The quickest of several runs, which is the one least disturbed."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def in_own_process(setup, work):
+    """The seconds that `work` takes in a new Python, and that process's peak memory in MB."""
+    program = (
+        f"import re, time\n{setup}\nstart = time.perf_counter()\n{work}\n"
+        "peak = re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]\n"
+        "print(time.perf_counter() - start, int(peak) / 1024)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True)
+    return tuple(map(float, done.stdout.split()[-2:]))
+
+
+def table(title, header, rows):
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,65 @@
+"""Write the fixture for a new store format. The fixtures of released formats never change."""
+
+import contextlib
+import json
+import os
+import shutil
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+import stagewise as sw
+from stagewise.store.migrate import FORMATS
+
+
+def fill(store):
+    model, goal = sw.Model("logit", "log10"), sw.Goal(ratio=1.5, budget=400)
+    study = store.create("budworm", model, (1, 128), "LD90", unit="µg", goal=goal)
+    study.plan(24)
+    study.record(sw.Data([1, 2, 4, 8, 16, 32], 20, [0, 2, 6, 10, 12, 16]), key="first stage")
+    study.plan(60, key="second plan")
+    study.record(sw.Data([43], [60], [25], source="stage2.csv", unfilled=1), note="a note")
+    study.amend(2, sw.Data([43], [60], [52]), reason="digits swapped")
+    study.record(sw.Data([0, 50], 10, [9, 10]))
+    study.void(3, reason="controls died")
+    rules = {"levels": [2, 8, 32, 64], "step": 2, "block": 5, "max_per_dose": 20, "min_doses": 3}
+    model = sw.Model("skewed-logit", "ln", shape=2, background="estimate", direction="rising")
+    study.set(model=model, require={32: 5}, controls=5, heterogeneity="on", reason="why", **rules)
+    study.plan(40)
+
+    counts = store.create("colonies", sw.Model("poisson", direction="falling"), (0, 8), exposure=2)
+    counts.plan(10, guess=(4, -0.5))
+    counts.record(sw.Data([0, 4], 2, [104, 15]))
+    rates = store.create(
+        "enzyme", sw.Model("michaelis-menten"), (0, 125), "Km", goal=sw.Goal(width=5)
+    )
+    rates.record(sw.Data([10, 30, 50, 125], response=[155, 250, 270, 323]))
+    store.create("own curve", sw.Model(probability="1/(1+exp(-c))"), (-3, 3)).plan(4, guess=(0, 1))
+
+    schedules = sw.Schedules(store)
+    schedules.add("enzyme", 6, cron="0 9 * * 1-5", timezone="Europe/London")
+    schedules.add("colonies", 4, every="10m", timezone="UTC")
+    sw.Scheduler(store).run_once()
+    schedules.remove("colonies")
+    schedules.add("budworm", every="1d", timezone="UTC")
+    with store.database.connection(write=True) as connection:  # Nothing of this machine is kept.
+        connection.exec_driver_sql("UPDATE runs SET worker = 'lab 1 1'")
+        connection.exec_driver_sql("UPDATE schedules SET inbox = '/lab/in', outbox = '/lab/out'")
+    return {
+        "studies": {each.name: store.open(each.name).export() for each in store.studies()},
+        "schedules": schedules.to_dict()["schedules"],
+        "runs": [asdict(run) for run in schedules.log()],
+    }
+
+
+if __name__ == "__main__":
+    os.environ["STAGEWISE_USER"] = "fixture"
+    target = Path(__file__).resolve().with_name(f"{FORMATS[-1]}.sqlite")
+    if target.exists():
+        raise SystemExit(f"{target.name} exists, and must stay as it is.")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        store = sw.Store("lab.db")
+        target.with_suffix(".json").write_text(json.dumps(fill(store)) + "\n")
+        with store.database.engine.connect() as connection:
+            connection.exec_driver_sql("VACUUM")
+        shutil.copy("lab.db", target)

@@ -1,0 +1,188 @@
+"""Schedules, on a real running scheduler and both databases."""
+
+import os
+import time
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+import pytest
+from servers import process, wait_until
+from sqlalchemy import text
+from support import BUDWORM, BUDWORM_CSV
+
+import stagewise as sw
+from stagewise.scheduling.timetable import Timetable
+
+
+def due_times(cron, start, count, zone="UTC"):
+    timetable, times = Timetable.of(cron, None, zone), []
+    now = datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(zone)).astimezone(UTC)
+    for _ in range(count):
+        now = timetable.after(now)
+        times.append(f"{now.astimezone(ZoneInfo(zone)):%a %d %H:%M}")
+    return times
+
+
+@pytest.mark.parametrize(
+    ("cron", "start", "zone", "expected"),
+    [
+        ("0 9 * * 1-5", "2026-01-02", "UTC", ["Fri 02 09:00", "Mon 05 09:00"]),
+        ("0 9 * * 0", "2026-01-02", "UTC", ["Sun 04 09:00"]),
+        ("0 9 * * 7", "2026-01-02", "UTC", ["Sun 04 09:00"]),
+        ("0 9 13 * fri", "2026-01-08", "UTC", ["Fri 09 09:00", "Tue 13 09:00"]),
+        ("@daily", "2026-01-02 08:00", "Asia/Tokyo", ["Sat 03 00:00"]),
+        ("30 0 * * *", "2026-03-28 12:00", "Europe/Berlin", ["Sun 29 00:30", "Mon 30 00:30"]),
+        ("30 2 * * *", "2026-03-28 12:00", "Europe/Berlin", ["Sun 29 03:00", "Mon 30 02:30"]),
+        ("30 2 * * *", "2026-10-24 12:00", "Europe/Berlin", ["Sun 25 02:30", "Mon 26 02:30"]),
+        ("0 * * * *", "2026-10-25 01:30", "Europe/Berlin", ["Sun 25 02:00"] * 2 + ["Sun 25 03:00"]),
+    ],
+)
+def test_cron_means_what_it_means_in_cron(cron, start, zone, expected):
+    assert due_times(cron, start, len(expected), zone) == expected
+
+
+@pytest.mark.parametrize(
+    ("cron", "every", "zone", "message"),
+    [
+        ("0 9 30 2 *", None, "UTC", "never due"),
+        ("0 9 * *", None, "UTC", "five fields"),
+        ("0 9 * * *", None, "Mars/Olympus", "Unknown time zone"),
+        ("0 9 * * *", "1h", "UTC", "one of"),
+        (None, "often", "UTC", "Write it as"),
+        (None, "0s", "UTC", "from a second"),
+    ],
+)
+def test_a_timetable_that_cannot_work_is_refused(cron, every, zone, message):
+    with pytest.raises(sw.StagewiseError, match=message):
+        Timetable.of(cron, every, zone)
+
+
+@pytest.fixture
+def folders(store, study, tmp_path):
+    inbox, outbox = tmp_path / "in", tmp_path / "out"
+    sw.Schedules(store).add("budworm", 60, every="1h", inbox=inbox, outbox=outbox)
+    return inbox, outbox
+
+
+def drop(path, content):
+    path.write_text(content)
+    os.utime(path, (time.time() - 60,) * 2)
+
+
+def run(store):
+    (only,) = sw.Scheduler(store).run_once()
+    return only
+
+
+def make_due(store, ago):
+    then = (datetime.now(UTC) - ago).isoformat(timespec="milliseconds")
+    with store.database.connection(write=True) as connection:
+        connection.execute(text("UPDATE schedules SET next_due = :then"), {"then": then})
+
+
+def test_a_run_records_each_file_once_and_replans_only_after_a_change(store, study, folders):
+    inbox, outbox = folders
+    drop(inbox / "bad.csv", "dose,n,dead\n1,20,23\n")
+    drop(inbox / "good.csv", BUDWORM_CSV)
+    drop(inbox / "~$good.xlsx", "Excel's lock")
+    assert (run(store).outcome, study.data) == ("planned", BUDWORM)
+    assert "23 responses out of 20" in (inbox / "rejected" / "bad.csv.reason.txt").read_text()
+    assert {path.name for path in inbox.iterdir()} == {"recorded", "rejected", "~$good.xlsx"}
+    assert [path.read_text() for path in outbox.iterdir()] == ["dose,n,responses\n43,60,\n"]
+
+    drop(inbox / "good.csv", BUDWORM_CSV)
+    again = run(store)
+    assert (again.outcome, "already recorded" in again.message) == ("unchanged", True)
+    study.set(criterion="D")
+    assert (run(store).outcome, len(list(outbox.iterdir()))) == ("planned", 2)
+    assert len(sw.Schedules(store).log()) == 3
+
+
+def test_a_file_that_is_still_being_written_waits(store, study, folders):
+    with (path := folders[0] / "slow.csv").open("w") as file:
+        print(BUDWORM_CSV[:32], end="", file=file, flush=True)
+        os.utime(path, (time.time() - 60,) * 2)
+        assert "still being written" in run(store).message
+        file.write(BUDWORM_CSV[32:])
+    assert (run(store).outcome, study.data) == ("planned", BUDWORM)
+
+
+def test_a_study_at_its_goal_gets_no_more_plans(store, study, folders):
+    study.set(goal=sw.Goal(ratio=6))
+    drop(folders[0] / "stage.csv", BUDWORM_CSV)
+    done = run(store)
+    assert (done.outcome, "Goal reached" in done.message) == ("done", True)
+    assert not study.snapshot().plans
+
+
+def test_a_sheet_that_could_not_be_written_is_written_later_without_a_second_plan(
+    store, study, folders
+):
+    folders[1].rmdir()
+    assert run(store).outcome == "failed"
+    folders[1].mkdir()
+    assert run(store).outcome == "planned"
+    assert (len(study.snapshot().plans), len(list(folders[1].iterdir()))) == (1, 1)
+
+
+def test_missed_runs_collapse_into_one_after_a_restart(store, location, folders):
+    make_due(store, timedelta(days=3, minutes=30))
+    with sw.Store(location) as reopened, sw.Scheduler(reopened):
+        wait_until(lambda: sw.Schedules(store).log())
+        time.sleep(1.2)
+    assert [each.outcome for each in sw.Schedules(store).log()] == ["planned"]
+    wait = datetime.fromisoformat(sw.Schedules(store).all()[0].next_due) - datetime.now(UTC)
+    assert timedelta(minutes=25) < wait < timedelta(minutes=30)
+
+
+def test_two_workers_never_double_a_run(store, study, location):
+    schedules = sw.Schedules(store)
+    command = "-m", "stagewise", "schedule", "run", "--db", location
+    with process(*command) as first, process(*command) as second:
+        assert all("Running" in worker.stdout.readline() for worker in (first, second))
+        schedules.add("budworm", 24, every="1s")
+        wait_until(lambda: len(schedules.log()) >= 4)
+        first.terminate()
+        second.terminate()
+        assert (first.wait(), second.wait()) == (0, 0)
+    runs = schedules.log(last=1000)
+    due = [datetime.fromisoformat(each.due) for each in runs]
+    assert all(later - earlier >= timedelta(seconds=1) for earlier, later in pairwise(due))
+    assert [each.outcome for each in runs] == ["planned"] + ["unchanged"] * (len(runs) - 1)
+
+
+CRASH = """
+import os, pathlib, signal, sys
+import stagewise as sw
+
+pathlib.Path.rename = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+sw.Scheduler(sw.Store(sys.argv[1])).run_once()
+"""
+
+
+def test_a_run_killed_after_recording_is_retried_and_records_once(store, study, location, folders):
+    drop(folders[0] / "stage.csv", BUDWORM_CSV)
+    with process("-c", CRASH, location) as worker:
+        assert worker.wait() == -9
+    schedules = sw.Schedules(store)
+    with sw.Scheduler(store):
+        wait_until(lambda: schedules.log()[-1].outcome == "planned")
+    assert [(each.outcome, each.attempt) for each in schedules.log()] == [
+        ("crashed", 1),
+        ("planned", 2),
+    ]
+    assert study.data == BUDWORM
+    assert (folders[0] / "recorded" / "stage.csv").exists()
+
+
+def test_folders_that_would_mix_things_up_are_refused(store, folders):
+    schedules = sw.Schedules(store)
+    store.create("other", sw.Model(), (0, 1))
+    with pytest.raises(sw.ConflictError, match="another study's inbox"):
+        schedules.add("other", 5, every="1h", inbox=folders[0])
+    with pytest.raises(sw.ConflictError, match="cannot also be an outbox"):
+        schedules.add("other", 5, every="1h", outbox=folders[0])
+    run(store)
+    schedules.remove("budworm")
+    assert (schedules.all(), len(schedules.log())) == ([], 1)
