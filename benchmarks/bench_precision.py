@@ -60,7 +60,10 @@ def setting_rows(name, dose_range, stages, truths):
 
 def hard_rows():
     for label, (stages, truth) in HARD.items():
-        both = [summary("logit", (-1, 1), stages, truth, policy=p) for p in ("adaptive", ladder((-1, 1)))]
+        both = [
+            summary("logit", (-1, 1), stages, truth, policy=p)
+            for p in ("adaptive", ladder((-1, 1)))
+        ]
         figures = [
             f"{each[f'ED90 {figure}'].value / truth[1]:.3g}"
             for figure in ("rmse", "median absolute error")

@@ -40,7 +40,9 @@ def users_trial(rng):
             return -np.linalg.slogdet(total)[1]
 
         start = [*np.clip((np.array([-1.5, 1.5]) - alpha) / beta, -1, 1), 0.5]
-        best = optimize.minimize(loss, start, method="L-BFGS-B", bounds=[(-1, 1), (-1, 1), (0, 1)]).x
+        best = optimize.minimize(
+            loss, start, method="L-BFGS-B", bounds=[(-1, 1), (-1, 1), (0, 1)]
+        ).x
         counts = np.array([round(stage * best[2]), stage - round(stage * best[2])])
         doses, counts = best[:2][counts > 0], counts[counts > 0]
         x, n = np.r_[x, doses], np.r_[n, counts]
@@ -78,5 +80,7 @@ if __name__ == "__main__":
     print(f"\n200,000 trials run {one / two:.2f} times faster on two workers than on one.")
 
     work = "sw.simulate(sw.Model(), (0, 8), [24] * 5, (-1, 1), trials={}, seed=1).summary()"
-    (_, few), (time, many) = (in_own_process("import stagewise as sw", work.format(n)) for n in (1000, 10**6))
+    (_, few), (time, many) = (
+        in_own_process("import stagewise as sw", work.format(n)) for n in (1000, 10**6)
+    )
     print(f"1,000,000 trials take {time:.0f} s and {many:.0f} MB; 1,000 take {few:.0f} MB.")

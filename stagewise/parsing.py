@@ -22,8 +22,13 @@ def typed_number(text: str, what: str) -> float:
 
 def _items(text: str) -> list[str]:
     """Where spaces or semicolons part the items, a comma between digits is a decimal mark."""
+    if re.search(r"\d,\d", text) and re.search(r",\s+\S", text):
+        raise StagewiseError(
+            f'In "{text[:60]}", some commas may be decimal marks. Write decimals with a point, '
+            "or put a space after every comma."
+        )
     spaced = re.search(r";|[^\s,]\s+[^\s,]", text)
-    return list(filter(None, re.split(r"[;\s]+|,\s+" if spaced else r"[,\s]+", text)))
+    return list(filter(None, re.split(r"[;\s]+" if spaced else r"[,\s]+", text)))
 
 
 def typed_numbers(text: str, what: str) -> list[float]:

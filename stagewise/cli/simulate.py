@@ -16,6 +16,8 @@ from stagewise.cli import options as o
 from stagewise.cli import output
 from stagewise.errors import StagewiseError
 
+_CONNECT_SECONDS = 10
+
 
 @dataclass
 class TruthOptions:
@@ -120,7 +122,7 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
             '--dask needs Dask. Install stagewise with the extra "dask".'
         ) from None
     try:
-        client = Client(address, timeout=10)
+        client = Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError):
         raise StagewiseError(
             f"No Dask scheduler answers at {address}. Check the address, and that it is running."

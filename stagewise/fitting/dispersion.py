@@ -33,7 +33,7 @@ class Scatter(Batch):
         residual, count = rows.y - expected, np.count_nonzero(rows.n, axis=0)
         size = rows.y.sum(axis=0)
         if isinstance(curve, BinaryCurve):
-            variance, size = expected * np.exp(curve.tails(c).log_q), rows.n.sum(axis=0)
+            variance, size = expected * curve.complement(c), rows.n.sum(axis=0)
         terms = np.where(np.abs(residual) > 1e-12 * rows.n, residual**2 / variance, 0)
         return cls(np.minimum(terms.sum(axis=0), 1e100), count - 2.0, size >= _GROUP * count)
 

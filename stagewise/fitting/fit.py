@@ -190,6 +190,7 @@ class Fit(Displayed):
         method: str = "fieller",
         level: float = 0.95,
     ) -> list[Section]:
+        method, level = one_of(method, METHODS, "interval method"), checked_level(level)
         blocks: list[str | Table] = [self._summary()]
         notices = list(self.warnings)
         if self.inference is None:

@@ -161,7 +161,7 @@ def _depth_on_line(along: Array, state: tuple[Inference, Any, Any]) -> Array:
     moved = moved + (point[1] + along * direction[1]) * (c - fit.information.mean)
     if fit.background:
         return -fit.background.best_log_likelihood(fit.data, moved)
-    return np.asarray(-fit.model.curve.likelihood(moved, fit.data.n, fit.data.y).value.sum(axis=1))
+    return np.asarray(-fit.model.curve.height(moved, fit.data.n, fit.data.y).sum(axis=1))
 
 
 def _crossings(height: Callable[[Array], Array], error: Array, drop: Array) -> list[Array]:

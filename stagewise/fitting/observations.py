@@ -94,4 +94,4 @@ class Observations(Batch):
         if curve.kind == "rate":
             squares = self.n * np.square(self.rate - curve.mean(c, alpha))
             return np.asarray(-(squares.sum(axis=0) + self.within) / 2)
-        return np.asarray(curve.likelihood(c, self.n, self.y).value.sum(axis=0))
+        return np.asarray(curve.height(c, self.n, self.y).sum(axis=0))

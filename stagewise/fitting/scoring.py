@@ -17,6 +17,8 @@ from stagewise.models.binary import BinaryCurve, WithBackground
 _KM_REACH = 1e3
 """A Km this many times beyond the doses tested is, for every purpose, 0 or infinite."""
 
+_CELLS = 30_000
+"""Fits run in blocks of this many rows in all, which stay in the processor's cache."""
 Terms = Callable[[Curve, Observations, Array], tuple[Array, Array, Array]]
 
 
@@ -29,13 +31,17 @@ class Estimates(Batch):
     beta: Array
 
 
-def maximum_likelihood(curve: Curve, data: Observations) -> Estimates:
+def maximum_likelihood(curve: Curve, data: Observations, near: Array | None = None) -> Estimates:
+    """`near` holds rows of α and β to start from, or NaN. It changes the time taken, no more."""
     status = existence(curve, data)
     result = Estimates(status, np.full(data.size, np.nan), np.full(data.size, np.nan))
     if not (exists := np.flatnonzero(status == Status.OK)).size:
         return result
     part = data if exists.size == data.size else data[exists]
-    alpha, beta = _least_squares(part) if curve.kind == "rate" else _best_climb(curve, part)
+    starts = None if near is None or not curve.concave else near[:, exists]
+    width = max(1, _CELLS // len(data.x))
+    blocks = (select((part, starts), slice(at, at + width)) for at in range(0, part.size, width))
+    alpha, beta = np.hstack([_best(curve, *block) for block in blocks])
     outcome = np.where(np.isfinite(alpha + beta), Status.OK, Status.UNBOUNDED)
     if isinstance(curve, WithBackground):
         limit, if_limit = step_limit(part, curve.rate)
@@ -54,9 +60,16 @@ def penalised(curve: Curve, data: Observations) -> tuple[Array, Array]:
     return a - b * centre / scale, b / scale
 
 
-def _best_climb(curve: Curve, data: Observations) -> tuple[Array, Array]:
+def _best(curve: Curve, data: Observations, near: Array | None) -> tuple[Array, Array]:
+    if curve.kind == "rate":
+        return _least_squares(data)
     scaled, centre, scale = data.standardised()
-    a, b, height = climb(curve, scaled, *_start(curve, scaled))
+    a, b = np.full((2, data.size), np.nan) if near is None else near
+    a, b = a + b * centre, b * scale
+    # An earlier curve that is far too steep for the new doses would be a worse start than none.
+    if (cold := np.flatnonzero(~(np.abs(a) + np.abs(b) < 3 * curve.width))).size:
+        a[cold], b[cold] = _start(curve, scaled if cold.size == data.size else scaled[cold])
+    a, b, height = climb(curve, scaled, a, b)
     if not curve.concave:
         other_a, other_b, other = climb(curve, scaled, *_steep_start(curve, scaled))
         a, b = np.where(other > height + 1e-6, [other_a, other_b], [a, b])

@@ -58,6 +58,10 @@ class BinaryCurve(Curve):
     def mean(self, c: Array, alpha: Values = None) -> Array:
         return np.asarray(np.exp(self.tails(c).log_p))
 
+    def complement(self, c: Array) -> Array:
+        """1 − P, with its digits where P is near 1."""
+        return np.asarray(np.exp(self.tails(c).log_q))
+
     def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
         log_p, log_q, rise, fall = self.tails(c)
         up, down = y * rise, (n - y) * fall
@@ -69,17 +73,37 @@ class BinaryCurve(Curve):
         return Ratio(self.quantile(share) - alpha, (-1.0, 0.0), beta, (0.0, 1.0))
 
 
-def _mirror(c: Array, log_small: Array, small_hazard: Values) -> Tails:
-    """The tails of a symmetric curve, from the log and the hazard of the smaller one."""
-    small = np.exp(log_small)
-    log_large, large_hazard = np.log1p(-small), small_hazard * small / (1 - small)
-    left = c < 0
-    return Tails(
-        np.where(left, log_small, log_large),
-        np.where(left, log_large, log_small),
-        np.where(left, small_hazard, large_hazard),
-        np.where(left, large_hazard, small_hazard),
-    )
+class SymmetricCurve(BinaryCurve):
+    """P(−c) = 1 − P(c). A subclass gives `smaller_tail` in place of `tails`."""
+
+    def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
+        """The log and the hazard of the tail beyond |c|."""
+        raise NotImplementedError
+
+    def _folded(self, c: Array) -> Tails:
+        """The tails at −|c|."""
+        log_small, hazard = self.smaller_tail(np.abs(c))
+        small = np.exp(log_small)
+        return Tails(log_small, np.log1p(-small), hazard, hazard * small / (1 - small))
+
+    def tails(self, c: Array) -> Tails:
+        (log_p, log_q, rise, fall), left = self._folded(c), c < 0
+        pairs = (log_p, log_q), (log_q, log_p), (rise, fall), (fall, rise)
+        return Tails(*(np.where(left, own, other) for own, other in pairs))
+
+    def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
+        # Swapping the counts is quicker than swapping the tails.
+        side = np.copysign(1.0, c)
+        rare = n / 2 - side * (y - n / 2)
+        log_small, log_large, rise, fall = self._folded(c)
+        up, down = rare * rise, (n - rare) * fall
+        score = side * (down - up)
+        curvature = up * rise + down * fall - score * self.bend(c)
+        return Likelihood(rare * log_small + (n - rare) * log_large, score, curvature)
+
+    def height(self, c: Array, n: Array, y: Array) -> Array:
+        rare, log_small = n / 2 - np.copysign(1.0, c) * (y - n / 2), self.smaller_tail(np.abs(c))[0]
+        return np.asarray(rare * log_small + (n - rare) * np.log1p(-np.exp(log_small)))
 
 
 def _log_expit(c: Array) -> Array:
@@ -113,19 +137,24 @@ class Logit(BinaryCurve, name="logit"):
     def mean(self, c: Array, alpha: Values = None) -> Array:
         return np.asarray(1 / (1 + np.exp(-c)))
 
+    def complement(self, c: Array) -> Array:
+        return self.mean(-c)
+
     def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
-        log_p = _log_expit(c)
-        p = np.exp(log_p)
-        expected = n * p
-        return Likelihood(n * log_p - (n - y) * c, y - expected, expected * (1 - p))
+        held = np.maximum(c, -700)  # Beyond this, log P is c itself.
+        inverse = np.exp(-held)
+        inverse += 1
+        expected = n / inverse
+        value = y * c - n * (held + np.log(inverse))
+        return Likelihood(value, y - expected, expected - expected / inverse)
 
 
-class Probit(BinaryCurve, name="probit"):
+class Probit(SymmetricCurve, name="probit"):
     geometry: ClassVar[Geometry] = "even"
 
-    def tails(self, c: Array) -> Tails:
-        scaled = special.erfcx(np.abs(c) * math.sqrt(0.5))
-        return _mirror(c, np.log(scaled / 2) - c * c / 2, math.sqrt(2 / math.pi) / scaled)
+    def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
+        scaled = special.erfcx(distance * math.sqrt(0.5))
+        return np.log(scaled / 2) - distance * distance / 2, math.sqrt(2 / math.pi) / scaled
 
     def bend(self, c: Array) -> Values:
         return -c
@@ -138,12 +167,12 @@ class Probit(BinaryCurve, name="probit"):
         return np.asarray(bell / (math.pi * scaled * (1 - 0.5 * scaled * bell)))
 
 
-class Laplace(BinaryCurve, name="laplace"):
+class Laplace(SymmetricCurve, name="laplace"):
     geometry: ClassVar[Geometry] = "even-cusp"
     cusps = (0.0,)
 
-    def tails(self, c: Array) -> Tails:
-        return _mirror(c, -np.abs(c) - math.log(2), 1.0)
+    def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
+        return -distance - math.log(2), 1.0
 
     def bend(self, c: Array) -> Values:
         return -np.sign(c)
@@ -155,14 +184,14 @@ class Laplace(BinaryCurve, name="laplace"):
         return np.asarray(1 / (2 * np.exp(np.abs(c)) - 1))
 
 
-class DoubleReciprocal(BinaryCurve, name="double-reciprocal"):
+class DoubleReciprocal(SymmetricCurve, name="double-reciprocal"):
     geometry: ClassVar[Geometry] = "even-cusp"
     cusps = (0.0,)
     concave = False
 
-    def tails(self, c: Array) -> Tails:
-        hazard = 1 / (1 + np.abs(c))
-        return _mirror(c, np.log(hazard / 2), hazard)
+    def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
+        hazard = 1 / (1 + distance)
+        return np.log(hazard / 2), hazard
 
     def bend(self, c: Array) -> Values:
         return -2 * np.sign(c) / (1 + np.abs(c))

@@ -106,6 +106,10 @@ class Curve:
     def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
         raise NotImplementedError
 
+    def height(self, c: Array, n: Array, y: Array) -> Array:
+        """The likelihood's `value` alone, which some curves can give more quickly."""
+        return self.likelihood(c, n, y).value
+
     def effective_dose(self, alpha: Values, beta: Values, share: float) -> Ratio:
         """The x at which `share` of the full response is reached."""
         raise StagewiseError(

@@ -24,7 +24,7 @@ _TYPICAL_WIDTH, _WIDTH_DOUBT = 0.15, 1.3
 _STRAY = 0.1
 _AGAINST_DIRECTION = 0.01
 _ROWS = 256
-_CHUNK = 128
+_CHUNK = 64
 _PULL, _HEDGE = 0.8, 0.2
 """A search aims this share of the way from ED50 to the target, give or take this many widths."""
 
@@ -107,7 +107,7 @@ def _binary_one_way(
     steepness, c50 = curve.width / np.exp(log_width), curve.quantile(0.5)
     log_posterior = np.log(reach * np.cosh(angle) * (right - left)) - deviation**2 / 2
     for x, n, y in zip(data.x, data.n, data.y, strict=True):
-        log_posterior += curve.likelihood(c50 + steepness * (x - middle), n, y).value
+        log_posterior += curve.height(c50 + steepness * (x - middle), n, y)
     weights, evidence = _weights(log_posterior)
     ed50 = (weights * middle).sum(axis=(0, 1))
     doubt = (weights * np.square(middle - ed50)).sum(axis=(0, 1))

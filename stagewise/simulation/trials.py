@@ -56,6 +56,7 @@ class _Histories(Batch):
     y: Array
     within: Values
     measurements: Values
+    earlier_fit: Array | None = None
 
     @classmethod
     def starting(cls, model: Model, start: Data) -> "_Histories":
@@ -72,7 +73,7 @@ class _Histories(Batch):
         if len(self.doses):
             data = Observations.of_rows(model, self.doses, self.n, self.y)
         data.within, data.measurements = self.within, self.measurements
-        found = maximum_likelihood(model.curve, data)
+        found = maximum_likelihood(model.curve, data, self.earlier_fit)
         fit = Inference.at(model, data, found.alpha, found.beta)
         if model.kind == "rate" or scenario.goal.precision or stage > len(scenario.stages):
             scatter = Scatter.of(model.curve, data, found.alpha, found.beta)
@@ -82,6 +83,7 @@ class _Histories(Batch):
 
 @quietly
 def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcome:
+    _keep_freed_memory()
     rng = np.random.default_rng([scenario.seed, number])
     model, truth, goal = scenario.planner.model, scenario.subjects.truth, scenario.goal
     histories, owner = _Histories.starting(model, scenario.start), np.zeros(trials, dtype=np.intp)
@@ -103,10 +105,17 @@ def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcom
             kept[trial].append(
                 _as_data(scenario, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial)
             )
+        histories.earlier_fit = np.stack([standing.fit.alpha, standing.fit.beta])
         histories, owner = _grown(scenario, histories, owner, stage, drawn)
     final = _final(scenario, histories.standing(scenario, len(scenario.stages) + 1))
     columns = {name: values[owner] for name, values in final.items()}
     return Outcome({**columns, "subjects": subjects, "responses": responses}, kept)
+
+
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it stops handing smaller ones back to the system
+    and faulting them in again, which would be a third of a simulation's time (see mallopt(3))."""
+    np.empty(30 * 2**20, dtype=np.uint8)
 
 
 def _chosen(chooser: Chooser, standing: Standing, going: Array, n: int) -> Stage:
@@ -146,6 +155,7 @@ def _grown(
         np.vstack([old.y, drawn.total.take(sample, axis=1)]),
         old.within + (0 if drawn.within is None else (drawn.within * used).sum(axis=0)),
         old.measurements + (stage.counts * used).sum(axis=0),
+        old.earlier_fit,
     )
     return grown, new_owner
 

@@ -1,0 +1,197 @@
+"""The HTTP API and its guards, on a real server."""
+
+import http.client
+import re
+from concurrent.futures import ThreadPoolExecutor
+from subprocess import STDOUT
+
+import httpx
+import pytest
+from servers import PASSWORD, new_database, process, serving, wait_until
+from support import BUDWORM, BUDWORM_CSV
+
+import stagewise as sw
+
+STUDY = {"model": "logit", "scale": "log10", "dose_range": [1, 128], "criterion": "LD90"}
+STAGE = BUDWORM.to_dict()
+
+
+@pytest.fixture(scope="module")
+def db(tmp_path_factory):
+    return tmp_path_factory.mktemp("http") / "lab.db"
+
+
+@pytest.fixture(scope="module")
+def client(db):
+    with serving(db) as url, httpx.Client(base_url=url, timeout=60, trust_env=False) as opened:
+        yield opened
+
+
+@pytest.fixture
+def name(client, request):
+    chosen = re.sub(r"\W+", "-", request.node.name)[-90:]
+    assert client.post("/api/studies", json={"name": chosen, **STUDY}).status_code == 201
+    return chosen
+
+
+def test_a_lims_posts_results_and_fetches_plans(client, name, db, cli):
+    assert client.post(f"/api/studies/{name}/stages", json=STAGE).json()["recorded"] == [1]
+    plan = client.post(f"/api/studies/{name}/plans", json={"n": 60})
+    assert (plan.status_code, plan.json()["doses"], plan.json()["counts"]) == (201, [43], [60])
+    assert client.get(f"/api/studies/{name}/plans").json()["plans"][0]["out_of_date"] is False
+    assert client.get(f"/api/studies/{name}").json() == cli(f"study show {name} --db {db} --json")
+    assert client.get("/api/studies").json() == cli(f"study list --db {db} --json")
+
+
+def test_a_file_can_be_the_body(client, name):
+    place, text = f"/api/studies/{name}/stages", BUDWORM_CSV.replace("dose", "Dosis")
+    assert "--dose-column" in client.post(place, content=text).json()["detail"]
+    assert client.post(place, content=text, params={"dose_column": "Dosis"}).status_code == 201
+    upload = {"file": ("../../etc/one.csv", BUDWORM_CSV)}
+    assert client.post(place, files=upload).status_code == 409
+    assert (
+        client.post(place, files=upload, params={"again": 1}).json()["stages"][1]["source"]
+        == "one.csv"
+    )
+
+
+def test_a_retried_post_takes_effect_once(client, name):
+    def post(place, body, key="k1"):
+        return client.post(f"/api/studies{place}", json=body, headers={"Idempotency-Key": key})
+
+    with ThreadPoolExecutor(6) as pool:
+        stages = list(pool.map(lambda _: post(f"/{name}/stages", STAGE), range(6)))
+        plans = list(pool.map(lambda _: post(f"/{name}/plans", {"n": 9}, "k2").text, range(6)))
+    assert [answer.json()["recorded"] for answer in stages] == [[1]] * 6
+    assert len(set(plans)) == 1
+    assert post(f"/{name}/stages", {**STAGE, "n": 30}).status_code == 409
+    assert [post("", {"name": "twice", **STUDY}).status_code for _ in range(2)] == [201, 201]
+    shown = client.get(f"/api/studies/{name}").json()
+    assert (len(shown["stages"]), len(shown["plans"])) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("place", "body", "status", "message"),
+    [
+        ("/{}/stages", '{"dose": [1], "n": [20], "response": [23]}', 422, "23 responses out of 20"),
+        ("/{}/stages", '{"dose": [NaN], "response": [1]}', 422, "dose is nan"),
+        ("/{}/stages", '{"dose": [1]', 422, "not valid JSON"),
+        ("/{}/stages", '{"file": "/etc/passwd"}', 422, "file: Extra inputs"),
+        ("/missing/plans", '{"n": 5}', 404, "no study"),
+        ("/{}/plans", '{"n": 2.5}', 422, "whole number"),
+        ("/{}/plans", '{"n": 5, "sheet": "/tmp/x"}', 422, "sheet: Extra inputs"),
+        ("/{}/plans", '{"n": 5, "criterion": "\\ud800"}', 422, ""),
+        ("", '{"name": "x", "range": [0, 1], "scale": "ln"}', 422, "reaches 0"),
+        ("", '{"name": "x"}', 422, "dose_range: Field required"),
+        ("", "[]", 422, "the body"),
+    ],
+)
+def test_mistakes_are_4xx_with_a_message(client, name, place, body, status, message):
+    headers = {"Content-Type": "application/json"}
+    answer = client.post(f"/api/studies{place.format(name)}", content=body, headers=headers)
+    assert (answer.status_code, message in answer.json()["detail"]) == (status, True)
+    assert not client.get(f"/api/studies/{name}").json()["stages"]
+
+
+def test_messages_are_those_of_the_command_line(client, name, db, cli):
+    detail = client.post(f"/api/studies/{name}/plans", json={"n": 9, "block": 5}).json()["detail"]
+    assert cli(f"study plan {name} --n 9 --block 5 --db {db}", 2) == f"Error: {detail}\n"
+
+
+def test_openapi_describes_every_route(client):
+    paths = client.get("/openapi.json").json()["paths"]
+    assert {place: set(methods) for place, methods in paths.items()} == {
+        "/api/studies": {"get", "post"},
+        "/api/studies/{name}": {"get"},
+        "/api/studies/{name}/stages": {"post"},
+        "/api/studies/{name}/plans": {"get", "post"},
+    }
+    assert "Idempotency-Key" in str(paths["/api/studies/{name}/stages"])
+
+
+def test_users_text_stays_text_in_pages_plots_and_headers(client, db):
+    hostile = '<script>alert("x")</script>/../{{7*7}}\r\nSet-Cookie: a=é'
+    study = sw.Store(db).create(hostile, sw.Model(), (0, 40), unit="<img src=x>$_^$")
+    study.record(sw.Data(**STAGE, source=hostile), note=hostile, who=hostile)
+    study.plan(5)
+    study.set(reason=hostile, criterion="ED50")
+    places = "", "/settings", "/results", "/stages/1", "/stages/1/void", "/report.html"
+    for place in (*places, "/plans/1/sheet", "/plans/1/proof"):
+        text = client.get(f"/studies/{study.id}{place}").raise_for_status().text
+        assert ("<script>" in text, "<img" in text, "{{7*7}}" in text) == (False, False, True)
+    headers = client.get(f"/studies/{study.id}/data.csv").headers
+    assert re.fullmatch(r'attachment; filename="[a-z0-9-]+\.csv"', headers["content-disposition"])
+    assert "default-src 'self'" in headers["content-security-policy"]
+
+
+def test_a_name_with_a_slash_is_reachable(client):
+    for name in ("2026", "2026/plans"):
+        client.post("/api/studies", json={"name": name, **STUDY})
+    assert client.get("/api/studies/2026%2Fplans").json()["name"] == "2026/plans"
+
+
+@pytest.mark.parametrize("host", ["example.com", "127.0.0.1.example.com", "localhost@example.com"])
+def test_a_foreign_host_is_refused(client, host):
+    for place in ("/", "/api/studies"):
+        assert client.get(place, headers={"Host": host}).status_code == 400
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Origin": "https://example.com"},
+        {"Origin": "null"},
+        {"Origin": "http://127.0.0.1:1"},
+        {"Sec-Fetch-Site": "cross-site"},
+    ],
+)
+def test_a_write_from_a_foreign_origin_gets_403(client, name, headers):
+    place = f"/api/studies/{name}/stages"
+    assert client.post(place, json=STAGE, headers=headers).status_code == 403
+    assert client.post("/studies/new", data={"name": "x"}, headers=headers).status_code == 403
+    own = {"Origin": str(client.base_url)}
+    assert client.post(place, json=STAGE, headers=own).json()["recorded"] == [1]
+
+
+def test_an_oversized_upload_is_refused_whether_or_not_it_says_its_size(client, name):
+    place = f"/api/studies/{name}/stages"
+    connection = http.client.HTTPConnection("127.0.0.1", client.base_url.port)
+    connection.request("POST", place, headers={"Content-Length": str(10**10)})
+    assert connection.getresponse().status == 413
+    connection.close()
+    assert client.post(place, content=(b"1" * 2**20 for _ in range(52))).status_code == 413
+
+
+def test_a_token_guards_the_api_and_the_page(tmp_path):
+    token = "a-long-enough-token"
+    with (
+        serving(tmp_path / "lab.db", "--token", token, "--allow-host", "lab.example") as url,
+        httpx.Client(base_url=url, timeout=60, trust_env=False) as client,
+    ):
+        assert client.get("/api/studies").status_code == 401
+        assert client.get("/api/studies", headers={"Authorization": "Bearer no"}).status_code == 401
+        allowed = {"Authorization": f"Bearer {token}", "Host": "lab.example"}
+        assert client.get("/api/studies", headers=allowed).status_code == 200
+        assert client.get("/").headers["location"] == "/login"
+        assert client.post("/login", data={"token": "wrong"}).status_code == 401
+        assert token not in client.post("/login", data={"token": token}).headers["set-cookie"]
+        assert client.get("/").status_code == 200
+
+
+def test_a_port_in_use_is_a_clear_mistake(client, cli):
+    assert "--port" in cli(f"serve --port {client.base_url.port}", 2)
+
+
+def test_serve_runs_the_schedules_shows_them_and_keeps_the_password_out_of_its_log(postgres):
+    location = new_database(postgres)
+    with sw.Store(location) as store:
+        store.create("timed", sw.Model(), (0, 1))
+        sw.Schedules(store).add("timed", 8, every="1s")
+    with process(
+        "-m", "stagewise", "serve", "--port", 0, "--db", location, stderr=STDOUT
+    ) as server:
+        url = server.stdout.readline().split()[-1]
+        wait_until(lambda: "timed: planned" in httpx.get(url, timeout=60, trust_env=False).text)
+        server.terminate()
+        log = server.communicate()[0]
+    assert (server.returncode, "timed: planned" in log, PASSWORD in log) == (0, True, False)
