@@ -86,18 +86,18 @@ def test_any_small_data_set_gets_a_stage_of_any_size(name):
 
 
 @needs_shared
-@pytest.mark.parametrize("shots", range(21))
+@pytest.mark.parametrize("shots", range(20))
 def test_every_prefix_of_neyers_test_gets_a_sensible_shot(shots):
-    so_far = shared_data("neyer_1994.csv").take(np.arange(shots))
-    fit = sw.fit(sw.Model("probit"), so_far)
-    (dose,) = sw.plan(fit, 1, (0, 10)).doses
+    whole = shared_data("neyer_1994.csv")
+    so_far, neyers = whole.take(np.arange(shots)), whole.dose[shots]
+    plan = sw.plan(sw.fit(sw.Model("probit"), so_far), 1, (0, 10))
+    (dose,) = plan.doses
     if not so_far.response.any():
-        assert so_far.dose.max(initial=0) < dose <= 10
-    elif fit.status == "separated":
-        low, high = fit.bracket
-        assert low - 1 < dose < high + 1
+        assert so_far.dose.max(initial=0) < dose < 10
+    elif plan.basis == "search":
+        assert dose == pytest.approx(neyers, abs=2)  # A fifth of the range.
     else:
-        assert 3 < dose < 8
+        assert dose == pytest.approx(neyers, abs=0.05)  # Both are D-optimal at the same fit.
 
 
 @pytest.fixture

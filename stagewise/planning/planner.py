@@ -105,7 +105,7 @@ class Planner:
         if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
             part = data[which]
             known.alpha[which], known.beta[which] = working_values(
-                self.model, part, *self.search_range()
+                self.model, part, *self.search_range(), n
             )
             known.move[which], known.untried[:, which] = self._ladder_or_search(
                 part, status[which], n

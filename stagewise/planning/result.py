@@ -163,9 +163,7 @@ class Plan(Displayed):
             gains.append(f"Repeating the earlier doses would need about {needed} to match it.")
         why = [self.reason]
         if rules := str(self.protocol):
-            cost = (
-                f"Efficiency under it: {percent(self.efficiency, 1)} of the unconstrained optimum."
-            )
+            cost = f"Efficiency under it: {at_least(self.efficiency)} of the unconstrained optimum."
             why.append(f"Protocol: {rules}. {cost}")
         return [Section("What it buys", gains), Section("Why these doses", why)]
 

@@ -4,6 +4,9 @@ Each is a posterior mean under a vague prior that is scaled to the dose range, s
 for any data, and the same whatever the unit of dose.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -22,24 +25,25 @@ _OVERHANG = 0.15
 _TYPICAL_WIDTH, _WIDTH_DOUBT = 0.15, 1.3
 """The prior's rise from 10% to 90%, as a share of the range, and the deviation of its log."""
 _STRAY = 0.1
+"""How far the working ED50 may lie from where the responses switch, in widths."""
 _AGAINST_DIRECTION = 0.01
 _ROWS = 256
 _CHUNK = 64
-_PULL, _HEDGE = 0.8, 0.2
-"""A search aims this share of the way from ED50 to the target, give or take this many widths."""
+_HEDGE = 0.2
+"""A search aims at the target, give or take this many widths."""
+_CAUTION = 0.5
+"""A large stage cannot change course, so it takes the curve to be this many deviations wider."""
 
 
 class _Hedged(Criterion):
-    """The targets, blurred towards the middle of the curve, where a search learns most."""
+    """The targets, blurred so that the best design for them also reveals the slope."""
 
     def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
         assert isinstance(curve, BinaryCurve)
         aims = curve.quantile(np.array([target.percent for target in self.targets]) / 100)
-        middle, ones = curve.quantile(0.5), np.ones_like(alpha)
+        ones = np.ones_like(alpha)
         spread = aims.var() + (_HEDGE * curve.width) ** 2
-        return Variance(
-            Information(ones, (middle + _PULL * (aims.mean() - middle)) * ones, spread * ones)
-        )
+        return Variance(Information(ones, aims.mean() * ones, spread * ones))
 
 
 def search_criterion(model: Model, criterion: Criterion) -> Criterion:
@@ -51,10 +55,12 @@ def search_criterion(model: Model, criterion: Criterion) -> Criterion:
 
 
 def working_values(
-    model: Model, data: Observations, low: float, high: float
+    model: Model, data: Observations, low: float, high: float, n: int = 1
 ) -> tuple[Array, Array]:
-    """`low` and `high` are the range on the model's scale."""
-    rule = {"binary": _binary, "count": _counts, "rate": _rates}[model.kind]
+    """For a stage of `n`. `low` and `high` are the range on the model's scale."""
+    binary = partial(_binary, caution=_CAUTION * (1 - 1 / n))
+    rules: dict[str, Callable[..., Array]] = {"binary": binary, "count": _counts, "rate": _rates}
+    rule = rules[model.kind]
     data = data.binned(_ROWS) if data.size == 1 and len(data.x) > 8 * _ROWS else data
     parts = [rule(model, data[at : at + _CHUNK], low, high) for at in range(0, data.size, _CHUNK)]
     alpha, beta = np.hstack(parts)
@@ -70,20 +76,20 @@ def _weights(log_posterior: Array) -> tuple[Array, Array]:
     return weights / total, top + np.log(total)
 
 
-def _binary(model: Model, data: Observations, low: float, high: float) -> Array:
-    values, evidence = _binary_one_way(model, data, low, high, model.sign)
+def _binary(model: Model, data: Observations, low: float, high: float, caution: float) -> Array:
+    values, evidence = _binary_one_way(model, data, low, high, model.sign, caution)
     trend = (
         (data.y - data.n * data.y.sum(axis=0) / np.maximum(data.n.sum(axis=0), 1)) * (data.x - low)
     ).sum(axis=0)
     if model.direction is None and (against := np.flatnonzero(trend < -1e-9 * (high - low))).size:
-        other, other_evidence = _binary_one_way(model, data[against], low, high, -1.0)
+        other, other_evidence = _binary_one_way(model, data[against], low, high, -1.0, caution)
         turned = other_evidence + np.log(_AGAINST_DIRECTION) > evidence[against]
         values[:, against[turned]] = other[:, turned]
     return values
 
 
 def _binary_one_way(
-    model: Model, data: Observations, low: float, high: float, sign: float
+    model: Model, data: Observations, low: float, high: float, sign: float, caution: float
 ) -> tuple[Array, Array]:
     curve, span = model.curve, high - low
     assert isinstance(curve, BinaryCurve)
@@ -110,11 +116,9 @@ def _binary_one_way(
         log_posterior += curve.height(c50 + steepness * (x - middle), n, y)
     weights, evidence = _weights(log_posterior)
     ed50 = (weights * middle).sum(axis=(0, 1))
-    doubt = (weights * np.square(middle - ed50)).sum(axis=(0, 1))
-    # Doubt about ED50 widens the working curve, so that the stage covers it.
-    width = np.sqrt(np.exp(2 * (weights * log_width).sum(axis=(0, 1))) + doubt)
+    mean, square = ((weights * log_width**power).sum(axis=(0, 1)) for power in (1, 2))
+    width = np.exp(mean + caution * np.sqrt(np.maximum(square - mean**2, 0)))
     if not model.background:
-        # The prior may not carry the search far from where the responses were seen to switch.
         switch = np.sort([first_yes, last_no], axis=0)
         ed50 = clip(ed50, switch[0] - _STRAY * width, switch[1] + _STRAY * width)
     beta = sign * curve.width / (width * span)

@@ -174,7 +174,7 @@ def _value_axis(
     last, every = (np.r_[part.ravel(), goals] for part in (values[-2:], values))
     last, every = last[np.isfinite(last)], every[np.isfinite(every)]
     span = np.ptp(last) or abs(last[0]) or 1
-    low, high = max(every.min(), last.min() - 2 * span), min(every.max(), last.max() + 2 * span)
+    low, high = max(every.min(), last.min() - span), min(every.max(), last.max() + span)
     ends = np.array([low - span / 8, high + span / 8])
     if is_log:
         ends = np.exp(np.clip(ends, -200, 200))
