@@ -85,6 +85,13 @@ def test_replicates_across_columns_leave_out_their_mean():
     assert data == sw.Data([1, 1, 1, 2, 2], 1, [10, 11, 12, 20, 22])
 
 
+@pytest.mark.parametrize(
+    "cell", ["1 207,125", "1.207,125", "1,207.125", "1'207.125", "1\u202f207,125"]
+)
+def test_thousands_are_told_from_decimals(cell):
+    assert read(f"dose;rate\n1;5\n2;{cell}\n", RATES).response.tolist() == [5, 1207.125]
+
+
 def test_counts_with_exposure():
     assert read("dose,colonies,cells\n0,8,500\n1,14,2.5\n", sw.Model("poisson")) == sw.Data(
         [0, 1], [500, 2.5], [8, 14]

@@ -1,6 +1,7 @@
 """Exact stages: whole counts, short doses, and protocols."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -139,7 +140,8 @@ def test_five_doses_are_really_apart_and_cost_little(rules):
     assert (plan.doses[1:] / plan.doses[:-1]).min() > 1.5
     assert np.sort(plan.counts)[-5] >= 4
     assert 0.85 < plan.efficiency < 0.999
-    assert f"{plan.efficiency:.1%} of the unconstrained optimum" in " ".join(str(plan).split())
+    shown = re.search(r"([\d.]+)% of the unconstrained optimum", " ".join(str(plan).split()))
+    assert 0 <= 100 * plan.efficiency - float(shown[1]) < 0.01
 
 
 def test_96_subjects_on_50_levels_lose_next_to_nothing():

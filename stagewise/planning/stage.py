@@ -13,6 +13,7 @@ from stagewise.design.counts import whole_counts
 from stagewise.design.losses import Guarded
 from stagewise.design.optimum import optimise
 from stagewise.design.problem import Problem, Support, fractions
+from stagewise.models.binary import BinaryCurve
 from stagewise.planning.frame import Frame
 from stagewise.planning.protocol import Protocol
 from stagewise.planning.rounding import short_doses
@@ -79,6 +80,18 @@ def _span(problem: Problem) -> Array:
     return np.asarray(np.minimum(problem.upper - problem.lower, 8 * problem.unit))
 
 
+def _guarded(problem: Problem, support: Support, bare: Array) -> Problem:
+    """Where one dose is best, give up about a tenth of the efficiency to learn the slope too."""
+    total, lower, upper = problem.total(support.c, support.weights), problem.lower, problem.upper
+    penalty = bare * support.loss * total.mass * np.square(0.055 * _span(problem))
+    if isinstance(curve := problem.curve, BinaryCurve):
+        # A few subjects in the far tail would often all do the same, and leave no finite fit.
+        low, high = curve.quantile(np.array([0.3, 0.7]))
+        lower = np.where(bare, problem.inside(np.minimum(low, total.mean - problem.unit)), lower)
+        upper = np.where(bare, problem.inside(np.maximum(high, total.mean + problem.unit)), upper)
+    return replace(problem, lower=lower, upper=upper, loss=Guarded(problem.loss, penalty))
+
+
 def exact_stage(
     frame: Frame,
     problem: Problem,
@@ -99,10 +112,7 @@ def exact_stage(
         support = optimise(problem, support_class)
     few_levels = request.allowed is not None and request.allowed.size <= _FEW_LEVELS
     if rungs is None and not few_levels and (bare := is_one_dose(problem, support)).any():
-        # Give up about a tenth of the efficiency, so that the slope can be estimated too.
-        mass = problem.total(support.c, support.weights).mass
-        penalty = bare * support.loss * mass * np.square(0.055 * _span(problem))
-        problem = replace(problem, loss=Guarded(problem.loss, penalty))
+        problem = _guarded(problem, support, bare)
         support, which = support[np.arange(problem.size)], np.flatnonzero(bare)
         support.loss[which] = np.inf
         support.improve(optimise(problem[which], support_class), which)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stagewise.arrays import Array, Batch
+from stagewise.data import Data
 from stagewise.errors import StagewiseError, one_of
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
@@ -81,56 +82,46 @@ class Standing(Batch):
 
 @dataclass(frozen=True)
 class Chooser:
-    """A policy, ready to choose stages. `at` stands in for the fit: the truth, or a first guess."""
+    """A policy, ready to choose stages. Without `own`, it adapts, and `guess` plans stage 1."""
 
     planner: Planner
     own: Policy | None = None
-    at: Guess | None = None
-    oracle: bool = False
+    guess: Guess | None = None
 
     @classmethod
     def of(
-        cls, policy: str | Policy, planner: Planner, truth: Guess, guess: Guess | None, total: int
+        cls,
+        policy: str | Policy,
+        planner: Planner,
+        truth: Guess,
+        guess: Guess | None,
+        start: Data,
+        total: int,
     ) -> "Chooser":
         if isinstance(policy, Fixed):
             weights = 1 if policy.weights is None else policy.weights
             if not design_rows(planner.model, (policy.doses, weights), "Fixed").n.sum():
-                raise StagewiseError(
-                    "A fixed design needs at least one dose with a weight above 0."
-                )
+                raise StagewiseError("A fixed design needs a dose with a weight above 0.")
         if callable(policy):
             return cls(planner, own=policy)
         name = one_of(policy, ("adaptive", "fixed", "oracle"), "policy")
-        if name == "oracle":
-            oracle = Planner.of(
-                truth.model, planner.dose_range, planner.criterion, planner.protocol
-            )
-            return cls(oracle, at=truth, oracle=True)
         if name == "adaptive":
-            return cls(planner, at=guess)
-        repeated = _FirstStage(guess, planner)
+            return cls(planner, guess=guess)
+        # The oracle has nothing to learn, so it too can plan the whole study at the start.
+        ahead = _PlannedAhead(planner, truth if name == "oracle" else guess, start, total)
         if set(planner.protocol.to_dict()) - {"levels", "step", "exposure"}:
-            return cls(planner, own=repeated)  # These rules hold within each stage.
-        return cls(planner, own=Fixed(*repeated(None, total)))
+            return cls(planner, own=ahead)  # These rules hold within each stage.
+        return cls(planner, own=Fixed(*ahead(None, total)))
 
     def choose(self, standing: Standing, n: int) -> Stage:
         if self.own is not None:
             return self._ask(self.own, standing, n)
-        planner, size = self.planner, standing.data.size
-        if self.oracle:
-            data = Observations.of_rows(
-                planner.model, standing.doses, standing.n, standing.responses
-            )
-        elif not (self.at and (standing.status == Status.NO_DATA).all()):
-            return planner.next_stage(
-                planner.assess(standing.data, standing.status, standing.fit, n), n
-            )
+        if self.guess and (standing.status == Status.NO_DATA).all():
+            values = np.outer([self.guess.alpha, self.guess.beta], np.ones(standing.data.size))
+            known = Knowledge.given(standing.data, values[0], values[1])
         else:
-            data = standing.data
-        assert self.at is not None
-        return planner.next_stage(
-            Knowledge.given(data, np.full(size, self.at.alpha), np.full(size, self.at.beta)), n
-        )
+            known = self.planner.assess(standing.data, standing.status, standing.fit, n)
+        return self.planner.next_stage(known, n)
 
     def _ask(self, policy: Policy, standing: Standing, n: int) -> Stage:
         rows = standing.doses.T, standing.n.T / self.planner.protocol.exposure, standing.responses.T
@@ -163,30 +154,28 @@ class Chooser:
             raise StagewiseError(
                 f"At stage {standing.stage} the policy chose a dose outside {low:g} to {high:g}."
             )
-        return Stage.of(
-            np.where(
-                counts > 0,
-                doses,
-                doses.take(counts.argmax(axis=1) + np.arange(size) * doses.shape[1])[:, None],
-            ).T,
-            counts.T.copy(),
-        )
+        # A dose that no subject gets may be anything, so one that is used stands in for it.
+        used = np.take_along_axis(doses, counts.argmax(axis=1)[:, None], axis=1)
+        return Stage.of(np.where(counts > 0, doses, used).T, counts.T.copy())
 
 
 @dataclass(frozen=True)
-class _FirstStage:
-    """What the planner runs before it has data: its ladder, or the design for the guess."""
+class _PlannedAhead:
+    """A stage's share of a study of `total`: the design for the guess, or else the ladder."""
 
-    guess: Guess | None
     planner: Planner
+    guess: Guess | None
+    start: Data
+    total: int
 
     def __call__(self, history: History | None, n: int) -> tuple[Array, Array]:
-        planner = self.planner
-        first = plan(
+        planner, share = self.planner, (self.start.dose, self.start.n * n / self.total)
+        stage = plan(
             self.guess or planner.model,
             n,
             planner.dose_range,
             planner.criterion,
+            previous=share if self.guess else None,
             **planner.protocol.to_dict(),
         )
-        return first.doses, first.counts
+        return stage.doses, stage.counts

@@ -87,7 +87,7 @@ def simulate(
     first_guess = None if guess is None else as_guess(guess, "guess", model)
     scenario = Scenario(
         planner=planner,
-        chooser=Chooser.of(policy, planner, true, first_guess, sum(sizes)),
+        chooser=Chooser.of(policy, planner, true, first_guess, earlier, sum(sizes)),
         subjects=Subjects(true, _sigma(model, truth, sigma), protocol.exposure),
         stages=sizes,
         start=earlier,
