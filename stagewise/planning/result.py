@@ -164,7 +164,8 @@ class Plan(Displayed):
         why = [self.reason]
         if rules := str(self.protocol):
             cost = f"Efficiency under it: {at_least(self.efficiency)} of the unconstrained optimum."
-            why.append(f"Protocol: {rules}. {cost}")
+            # A search's optimum is at working values, so falling short of it means little.
+            why.append(f"Protocol: {rules}." + f" {cost}" * (self.basis != "search"))
         return [Section("What it buys", gains), Section("Why these doses", why)]
 
     def _limits(self, estimate: Estimate) -> str:

@@ -31,8 +31,8 @@ _ROWS = 256
 _CHUNK = 64
 _HEDGE = 0.2
 """A search aims at the target, give or take this many widths."""
-_CAUTION = 0.5
-"""A large stage cannot change course, so it takes the curve to be this many deviations wider."""
+_COVER = 4.0
+"""A large stage cannot change course, so its curve is widened by this many deviations of ED50."""
 
 
 class _Hedged(Criterion):
@@ -58,7 +58,7 @@ def working_values(
     model: Model, data: Observations, low: float, high: float, n: int = 1
 ) -> tuple[Array, Array]:
     """For a stage of `n`. `low` and `high` are the range on the model's scale."""
-    binary = partial(_binary, caution=_CAUTION * (1 - 1 / n))
+    binary = partial(_binary, cover=_COVER * (1 - 1 / n))
     rules: dict[str, Callable[..., Array]] = {"binary": binary, "count": _counts, "rate": _rates}
     rule = rules[model.kind]
     data = data.binned(_ROWS) if data.size == 1 and len(data.x) > 8 * _ROWS else data
@@ -76,20 +76,20 @@ def _weights(log_posterior: Array) -> tuple[Array, Array]:
     return weights / total, top + np.log(total)
 
 
-def _binary(model: Model, data: Observations, low: float, high: float, caution: float) -> Array:
-    values, evidence = _binary_one_way(model, data, low, high, model.sign, caution)
+def _binary(model: Model, data: Observations, low: float, high: float, cover: float) -> Array:
+    values, evidence = _binary_one_way(model, data, low, high, model.sign, cover)
     trend = (
         (data.y - data.n * data.y.sum(axis=0) / np.maximum(data.n.sum(axis=0), 1)) * (data.x - low)
     ).sum(axis=0)
     if model.direction is None and (against := np.flatnonzero(trend < -1e-9 * (high - low))).size:
-        other, other_evidence = _binary_one_way(model, data[against], low, high, -1.0, caution)
+        other, other_evidence = _binary_one_way(model, data[against], low, high, -1.0, cover)
         turned = other_evidence + np.log(_AGAINST_DIRECTION) > evidence[against]
         values[:, against[turned]] = other[:, turned]
     return values
 
 
 def _binary_one_way(
-    model: Model, data: Observations, low: float, high: float, sign: float, caution: float
+    model: Model, data: Observations, low: float, high: float, sign: float, cover: float
 ) -> tuple[Array, Array]:
     curve, span = model.curve, high - low
     assert isinstance(curve, BinaryCurve)
@@ -116,8 +116,8 @@ def _binary_one_way(
         log_posterior += curve.height(c50 + steepness * (x - middle), n, y)
     weights, evidence = _weights(log_posterior)
     ed50 = (weights * middle).sum(axis=(0, 1))
-    mean, square = ((weights * log_width**power).sum(axis=(0, 1)) for power in (1, 2))
-    width = np.exp(mean + caution * np.sqrt(np.maximum(square - mean**2, 0)))
+    doubt = np.sqrt((weights * np.square(middle - ed50)).sum(axis=(0, 1)))
+    width = np.hypot(np.exp((weights * log_width).sum(axis=(0, 1))), cover * doubt)
     if not model.background:
         switch = np.sort([first_yes, last_no], axis=0)
         ed50 = clip(ed50, switch[0] - _STRAY * width, switch[1] + _STRAY * width)
