@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from stagewise.api import fit, read
     from stagewise.data import Data
     from stagewise.design.criteria import Criterion
-    from stagewise.fitting.fit import Estimate, Fit
+    from stagewise.fitting.estimate import Estimate
+    from stagewise.fitting.fit import Fit
     from stagewise.models import Guess, Model
     from stagewise.planning.check import check
     from stagewise.planning.goal import Goal
@@ -35,7 +36,8 @@ _HOMES = {
     "api": ("fit", "read"),
     "data": ("Data",),
     "design.criteria": ("Criterion",),
-    "fitting.fit": ("Estimate", "Fit"),
+    "fitting.estimate": ("Estimate",),
+    "fitting.fit": ("Fit",),
     "models": ("Guess", "Model"),
     "planning.check": ("check",),
     "planning.goal": ("Goal",),

@@ -12,7 +12,7 @@ from stagewise.errors import StagewiseError
 from stagewise.models import Model
 
 LARGEST = 1e100
-MOST_SUBJECTS = 1e12
+MOST_IN_A_ROW = 1e12
 _ROWS_SHOWN = 40
 
 
@@ -145,7 +145,7 @@ def first_fault(model: Model, dose: Array, n: Array, y: Array) -> tuple[int, str
         ),
         ((dose < 0) & (not counted), lambda d, n, y: f"the dose {d} is negative"),
         (n < 0, lambda d, n, y: f"a negative number of subjects, {n}"),
-        (n > MOST_SUBJECTS, lambda d, n, y: f"{n} subjects, more than the limit of 1e12"),
+        (n > MOST_IN_A_ROW, lambda d, n, y: f"{n} subjects, more than the limit of 1e12"),
         ((y < 0) & counted, lambda d, n, y: f"a negative number of responses, {y}"),
         ((n % 1 != 0) & (model.kind != "count"), lambda d, n, y: f"{n} subjects is not whole"),
         ((y % 1 != 0) & counted, lambda d, n, y: f"{y} responses is not a whole number"),

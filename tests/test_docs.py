@@ -102,9 +102,7 @@ def test_the_methods_table_names_real_functions_and_tests():
 
 def test_every_warning_is_explained():
     source = "".join(path.read_text() for path in (ROOT / "stagewise").rglob("*.py"))
-    codes, manual = (
-        re.findall(r'Notice\(\s*"([a-z-]+)"', source),
-        (ROOT / "docs/models.md").read_text(),
-    )
+    codes = re.findall(r'Notice\(\s*"([a-z-]+)"', source)
+    manual = (ROOT / "docs/models.md").read_text()
     assert len(codes) > 10
     assert [code for code in codes if f"`{code}`" not in manual] == []

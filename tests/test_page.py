@@ -38,7 +38,7 @@ def served(browser, tmp_path_factory):
 def page(browser, served):
     """A tablet's screen. Any script error, or any request to elsewhere, fails the test."""
     page, faults = browser.new_page(base_url=served[1], viewport={"width": 820, "height": 1180}), []
-    page.on("pageerror", faults.append)
+    page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda r: r.url.startswith(served[1]) or faults.append(r.url))
     yield page
     page.close()

@@ -26,8 +26,10 @@ RETURNED = {
     "simulation.compare": ["Comparison"],
     "simulation.result": ["Figure"],
     "store.settings": ["Settings"],
-    "store.snapshot": ["PlanRecord", "Snapshot", "StageRecord"],
-    "theory.classify": ["Classification", "Piece"],
+    "store.records": ["PlanRecord", "StageRecord"],
+    "store.snapshot": ["Snapshot"],
+    "theory.classify": ["Classification"],
+    "theory.survey": ["Piece"],
 }
 
 

@@ -57,15 +57,11 @@ def test_the_reduced_design_dominates_and_lies_in_the_class(name, kind, seed):
         guess = sw.Guess(model, rng.normal(), rng.choice([-1, 1]) * rng.uniform(0.5, 2))
         ends = np.sort((np.array(RANGES[kind]) - guess.alpha) / guess.beta)
     size = rng.integers(1, 8)
-    doses, weights = (
-        np.clip(rng.uniform(ends[0] - 0.3, ends[1] + 0.3, size), *ends),
-        rng.dirichlet(np.ones(size)),
-    )
+    doses = np.clip(rng.uniform(ends[0] - 0.3, ends[1] + 0.3, size), *ends)
+    weights = rng.dirichlet(np.ones(size))
     better = sw.reduce(guess, doses, weights, dose_range=tuple(ends))
-    before, after = (
-        information(guess, doses, weights),
-        information(guess, better.doses, better.weights),
-    )
+    before = information(guess, doses, weights)
+    after = information(guess, better.doses, better.weights)
     assert np.linalg.eigvalsh(after - before).min() > -1e-9 * np.trace(before)
     assert better.information == pytest.approx(after, rel=1e-8)
     assert better.original_information == pytest.approx(before, rel=1e-8)
@@ -309,11 +305,9 @@ def test_a_probability_must_rise_from_0_to_1(text):
 
 def fieller_width(guess, cov):
     z2, top = 1.959964**2, np.log(9) - guess.alpha
-    a, b, c = (
-        guess.beta**2 - z2 * cov[1, 1],
-        top * guess.beta + z2 * cov[0, 1],
-        top**2 - z2 * cov[0, 0],
-    )
+    a = guess.beta**2 - z2 * cov[1, 1]
+    b = top * guess.beta + z2 * cov[0, 1]
+    c = top**2 - z2 * cov[0, 0]
     return 2 * np.sqrt(b * b - a * c) / a if a > 0 else 1e6 * cov[1, 1]
 
 

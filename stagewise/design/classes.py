@@ -76,6 +76,12 @@ class SupportClass:
             return SupportClass("upper", "type II, Corollary 3")
         return self
 
+    @property
+    def path(self) -> Path:
+        """For a class of two points that move together."""
+        pinned = {"lower": Pinned(down=0), "upper": Pinned(up=0)}
+        return pinned.get(self.form) or Path(pairs=self.pairs)
+
     def describe(self, *, rising: bool = True) -> str:
         low, high = ("lowest", "highest") if rising else ("highest", "lowest")
         mirrored = "two doses symmetric about the curve's centre, held within the range"

@@ -4,7 +4,7 @@ import numpy as np
 
 from stagewise.arrays import Array, clip, first_best, pick
 from stagewise.design.certificate import certify, most_sensitive, sensitivity
-from stagewise.design.classes import Path, Pinned, SupportClass
+from stagewise.design.classes import Path, SupportClass
 from stagewise.design.information import Quadratic
 from stagewise.design.minimise import descend, golden_share, minimise
 from stagewise.design.problem import Problem, Support, fractions
@@ -23,8 +23,7 @@ def optimise(problem: Problem, support_class: SupportClass) -> Support:
     elif form == "mirrored+centre":
         best = _with_centre(problem)
     else:
-        pinned = {"lower": Pinned(down=0), "upper": Pinned(up=0)}
-        best = _along(problem, pinned.get(form) or Path(pairs=support_class.pairs))
+        best = _along(problem, support_class.path)
     if (sole := problem.loss.sole_position()) is not None:
         # Without earlier data the loss has a sharp crease here, which a search only approaches.
         bare = np.flatnonzero(problem.prior.scatter < 1e-9)

@@ -90,12 +90,16 @@ def _separation(model: Model, used: Data) -> str:
     return f"{cause}, so the slope cannot be estimated yet. ED50 is probably {where}."
 
 
+def never_saturates(rates: Observations) -> bool:
+    """For rates with no finite fit: whether a straight line suits them better than a level one."""
+    level, straight = best_vmax(rates, np.array([[rates.x.min() * 1e-6], [rates.x.max() * 1e6]]))[1]
+    return bool(straight < level)
+
+
 def _no_saturation(model: Model, used: Data, low: str, high: str) -> str:
     if model.kind != "rate":
         return "The likelihood has no finite maximum, so the curve cannot be estimated yet."
-    ends = np.array([[used.dose.min() * 1e-6], [used.dose.max() * 1e6]])
-    level, straight = best_vmax(Observations.of(model, used), ends)[1]
-    if straight < level:
+    if never_saturates(Observations.of(model, used)):
         return (
             f"The rates never saturate: they still rise steadily at {high}, so Km is probably "
             "above that, and neither it nor Vmax can be estimated yet."

@@ -33,10 +33,8 @@ class Observations(Batch):
         n, response = data.n[used], data.response[used]
         x, group = np.unique(model.to_x(data.dose[used]), return_inverse=True)
         is_rate = model.kind == "rate"
-        subjects, y = (
-            np.bincount(group, n),
-            np.bincount(group, response * n if is_rate else response),
-        )
+        subjects = np.bincount(group, n)
+        y = np.bincount(group, response * n if is_rate else response)
         within = n @ np.square(response - (y / subjects)[group]) if is_rate else 0.0
         return cls(x[:, None], subjects[:, None], y[:, None], float(within), float(n.size))
 
@@ -46,11 +44,8 @@ class Observations(Batch):
         used = model.is_informative(doses)
         if used.all():
             return cls(model.to_x(doses), n, y)
-        return cls(
-            model.to_x(np.where(used, doses, doses.max(axis=0) + ~used.any(axis=0))),
-            n * used,
-            y * used,
-        )
+        any_dose = doses.max(axis=0) + ~used.any(axis=0)
+        return cls(model.to_x(np.where(used, doses, any_dose)), n * used, y * used)
 
     @property
     def size(self) -> int:
@@ -63,9 +58,8 @@ class Observations(Batch):
 
     def extent(self, rows: Array) -> tuple[Array, Array]:
         """The lowest and highest x among some rows; +inf and −inf where there are none."""
-        return np.where(rows, self.x, np.inf).min(axis=0), np.where(rows, self.x, -np.inf).max(
-            axis=0
-        )
+        lowest = np.where(rows, self.x, np.inf).min(axis=0)
+        return lowest, np.where(rows, self.x, -np.inf).max(axis=0)
 
     def binned(self, most: int) -> "Observations":
         """One data set, in order of dose, with neighbours pooled into at most `most` rows."""

@@ -105,10 +105,8 @@ def _solve(x: Array, score: Array, weight: Array) -> tuple[Array, Array, Array]:
     mass, pull = weight.sum(axis=0), score.sum(axis=0)
     mean = np.einsum("ij,ij->j", weight, x) / mass
     offset = x - mean
-    scatter, twist = (
-        np.einsum("ij,ij,ij->j", weight, offset, offset),
-        np.einsum("ij,ij->j", score, offset),
-    )
+    scatter = np.einsum("ij,ij,ij->j", weight, offset, offset)
+    twist = np.einsum("ij,ij->j", score, offset)
     level, slope = pull / mass, twist / scatter
     decrement = np.where(
         (mass > 0) & (scatter > 1e-14 * mass), level * pull + slope * twist, np.nan
@@ -155,11 +153,9 @@ def climb(
         damping = np.fmin(
             1, (4 + np.abs(new_a) + np.abs(new_b)) / (np.abs(next_a) + np.abs(next_b))
         )
-        a, b, height = (
-            np.where(rose, new_a, a),
-            np.where(rose, new_b, b),
-            np.where(rose, value, height),
-        )
+        a = np.where(rose, new_a, a)
+        b = np.where(rose, new_b, b)
+        height = np.where(rose, value, height)
         step_a = np.where(rose, damping * next_a, step_a / 3)
         step_b = np.where(rose, damping * next_b, step_b / 3)
         arrived = rose & (decrement < close) & (np.abs(step_b) < 1e-3 * (1 + np.abs(b)))

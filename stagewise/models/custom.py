@@ -13,7 +13,8 @@ from stagewise.arrays import Array, Values, clip, first_best, pick, quietly
 from stagewise.errors import StagewiseError
 from stagewise.models.binary import BinaryCurve, Tails
 from stagewise.models.curve import Curve, Geometry, Kind
-from stagewise.models.formula import Program, corner_positions, derivative, nodes, parse
+from stagewise.models.formula import derivative, parse
+from stagewise.models.program import Program, corner_positions, nodes
 
 _FAINTEST = 1e-60
 _FARTHEST = 1e6
@@ -62,9 +63,8 @@ class PsiCurve(Curve):
         exact = [_program(self.formula).precisely(position, 60) for position in c]
         rough = self.psi(c)
         for position, values, value in zip(c, exact, rough, strict=True):
-            if (values[0] < 0 if values else value != 0 or abs(position) < 30) or not np.isfinite(
-                value
-            ):
+            is_bad = values[0] < 0 if values else value != 0 or abs(position) < 30
+            if is_bad or not np.isfinite(value):
                 raise StagewiseError(
                     f"Ψ is negative or not finite at c = {position:g}. Keep the range of c = α + "
                     "βx to where it is positive."
@@ -125,9 +125,8 @@ class ProbabilityCurve(BinaryCurve):
     def bend(self, c: Array) -> Values:
         log_odds, slope = self._log_odds(c)
         held = clip(c, *self.window)
-        return _tabulate(self.formula).curves(held, 1)[..., 1] * (held == c) - slope * np.tanh(
-            log_odds / 2
-        )
+        steepening = _tabulate(self.formula).curves(held, 1)[..., 1] * (held == c)
+        return steepening - slope * np.tanh(log_odds / 2)
 
     def quantile(self, share: Values) -> Values:
         table, wanted = _tabulate(self.formula), logit(share)
@@ -171,12 +170,8 @@ def _tabulate(text: str) -> _Tabulated:
         c = np.sinh(np.linspace(first, last, max(800, int(80 * (last - first)))))
         c[0], c[-1] = lower, upper
         # A corner's own value is taken from just inside each piece.
-        rows = [
-            at(position)
-            for position in np.clip(
-                c, lower + 1e-13 * (1 + abs(lower)), upper - 1e-13 * (1 + abs(upper))
-            )
-        ]
+        inside = np.clip(c, lower + 1e-13 * (1 + abs(lower)), upper - 1e-13 * (1 + abs(upper)))
+        rows = [at(position) for position in inside]
         if None in rows:
             raise refusal(f"is not a rising probability near c = {c[rows.index(None)]:.3g}")
         pieces.append(CubicSpline(c, np.array(rows)))

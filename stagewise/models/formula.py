@@ -5,22 +5,18 @@ sympy never sees it as a string.
 """
 
 import ast
-import math
 import operator
-from collections.abc import Callable, Mapping
-from functools import lru_cache, reduce
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
-import mpmath
-import numpy as np
 import sympy
-from scipy import special
 
 from stagewise.errors import StagewiseError
 
 MOST_CHARACTERS, MOST_PARTS, MOST_DEPTH = 400, 100, 15
 _MOST_DERIVED_PARTS = 4000
-_DIGITS = 450
+DIGITS = 450
 C = sympy.Symbol("c", real=True)
 
 
@@ -33,18 +29,18 @@ def _function(name: str, derivative: Callable[[Any], Any]) -> Any:
 
 def _constant(value: float) -> Any:
     # Floats, because exact integers let a tower of powers grow without bound.
-    return sympy.Float(repr(value), _DIGITS)
+    return sympy.Float(repr(value), DIGITS)
 
 
 def _bell(x: Any) -> Any:
-    return sympy.exp(-x * x / 2) / sympy.sqrt(2 * sympy.pi).evalf(_DIGITS)
+    return sympy.exp(-x * x / 2) / sympy.sqrt(2 * sympy.pi).evalf(DIGITS)
 
 
 _SIGN = _function("sign", lambda x: sympy.S.Zero)
 _ABS = _function("abs", _SIGN)
 _EXPM1 = _function("expm1", sympy.exp)
 _NORMAL = _function("Phi", _bell)
-_ROOT_TWO = sympy.sqrt(2).evalf(_DIGITS)
+_ROOT_TWO = sympy.sqrt(2).evalf(DIGITS)
 
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "exp": sympy.exp,
@@ -64,19 +60,7 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "Phi": _NORMAL,
     "phi": _bell,
 }
-_NAMES = {"c": C, "pi": sympy.pi.evalf(_DIGITS), "e": sympy.E, "E": sympy.E}
-_NUMPY = {
-    "exp": np.exp,
-    "log": np.log,
-    "abs": np.abs,
-    "sign": np.sign,
-    "expm1": np.expm1,
-    "tanh": np.tanh,
-    "atan": np.arctan,
-    "Phi": special.ndtr,
-    "Pow": np.power,
-    "number": float,
-}
+_NAMES = {"c": C, "pi": sympy.pi.evalf(DIGITS), "e": sympy.E, "E": sympy.E}
 
 
 def _subtract(left: Any, right: Any) -> Any:
@@ -198,121 +182,3 @@ def _chain_rule(part: Any, inner: list[Any]) -> Any:
 def corners(expression: Any) -> list[Any]:
     """The expressions at whose zeros the formula may have a corner or a jump."""
     return [part.args[0] for part in expression.atoms(_ABS, _SIGN)]
-
-
-class Program:
-    """Some expressions as a list of steps, in which each shared part is worked out once."""
-
-    def __init__(self, *expressions: Any) -> None:
-        self._steps: list[tuple[str, Any]] = []
-        self._places: dict[Any, int] = {}
-        self._results = [self._add(expression) for expression in expressions]
-        self._numbers: dict[int, dict[int, Any]] = {}
-
-    def _add(self, part: Any) -> int:
-        if part not in self._places:
-            inputs = [self._add(argument) for argument in part.args]
-            self._steps.append(
-                (type(part).__name__, inputs) if inputs else ("c" if part == C else "number", part)
-            )
-            self._places[part] = len(self._steps) - 1
-        return self._places[part]
-
-    def _run(self, c: Any, functions: Mapping[str, Any], digits: int) -> list[Any]:
-        if digits not in self._numbers:
-            constants = ((i, step[1]) for i, step in enumerate(self._steps) if step[0] == "number")
-            self._numbers[digits] = {
-                i: functions["number"](part.evalf(_DIGITS)) for i, part in constants
-            }
-        numbers, values = self._numbers[digits], []
-        for index, (name, inputs) in enumerate(self._steps):
-            if name in ("c", "number"):
-                values.append(numbers.get(index, c))
-            elif name in ("Add", "Mul"):
-                values.append(
-                    reduce(
-                        operator.add if name == "Add" else operator.mul, [values[i] for i in inputs]
-                    )
-                )
-            else:
-                values.append(functions[name](*(values[i] for i in inputs)))
-        return [values[place] for place in self._results]
-
-    def floats(self, c: Any) -> list[Any]:
-        return [value + np.zeros_like(c) for value in self._run(c, _NUMPY, 0)]
-
-    def precisely(self, c: float, digits: int) -> list[Any] | None:
-        """The values to so many digits, or None where they are not all finite and real."""
-        context, functions = _precise(digits)
-        try:
-            values = self._run(context.mpf(c), functions, digits)
-        except (ArithmeticError, ValueError, TypeError):
-            return None
-        return (
-            values
-            if all(isinstance(v, context.mpf) and context.isfinite(v) for v in values)
-            else None
-        )
-
-
-@lru_cache
-def _precise(digits: int) -> tuple[Any, dict[str, Any]]:
-    context = mpmath.mp.clone()
-    context.dps = digits
-
-    def bounded(function: Any) -> Any:
-        def guarded(x: Any) -> Any:
-            if abs(x) > 1e18:  # The result's exponent alone would fill the memory.
-                raise OverflowError
-            return function(x)
-
-        return guarded
-
-    def power(base: Any, exponent: Any) -> Any:
-        if base and abs(exponent) * (abs(context.mag(base)) + 1) > math.ldexp(1, 80):
-            raise OverflowError
-        return base**exponent
-
-    functions = {name: bounded(getattr(context, name)) for name in ("exp", "expm1", "tanh")}
-    functions |= {
-        "log": context.ln,
-        "abs": abs,
-        "sign": context.sign,
-        "atan": context.atan,
-        "Phi": bounded(context.ncdf),
-        "Pow": power,
-        "number": context.mpf,
-    }
-    return context, functions
-
-
-def corner_positions(expression: Any, lower: float, upper: float) -> list[float]:
-    """Where, strictly inside the range, the argument of an abs or a sign changes sign."""
-    from scipy.optimize import brentq
-
-    c, found = nodes(lower, upper, 400), set()
-    for argument in corners(expression):
-        program = Program(argument)
-        with np.errstate(all="ignore"):
-            signs = np.sign(program.floats(c)[0])
-            found |= set(c[signs == 0].tolist())
-            for at in np.flatnonzero(signs[1:] * signs[:-1] < 0):
-                found.add(
-                    float(
-                        brentq(
-                            lambda x, p=program: float(p.floats(np.array(x))[0]),
-                            c[at],
-                            c[at + 1],
-                            xtol=1e-15,
-                        )
-                    )
-                )
-    return sorted(position for position in found if lower < position < upper)
-
-
-def nodes(lower: float, upper: float, count: int) -> Any:
-    """Positions across a range, both evenly spread and crowded towards 0."""
-    crowded = np.sinh(np.linspace(np.arcsinh(lower), np.arcsinh(upper), count))[1:-1]
-    return np.unique(
-        np.r_[np.linspace(lower, upper, count // 4), crowded, np.clip(0, lower, upper)]
-    )

@@ -7,7 +7,9 @@ import numpy as np
 from stagewise.arrays import Array
 from stagewise.display import at_least, exact, listing, percent
 from stagewise.errors import Notice
+from stagewise.fitting.diagnostics import never_saturates
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.observations import Observations
 from stagewise.models import Guess
 from stagewise.planning.planner import Move, Planner, Solution
 from stagewise.planning.result import Design
@@ -70,11 +72,7 @@ def notices(
             "background-known",
             f"Planning takes the background of {percent(float(model.background), 1)} as known.",
         )
-    if (
-        fit
-        and fit.model.background == "estimate"
-        and not (len(fit.controls) or 0 in planned or 0 in fit.data.dose)
-    ):
+    if fit and fit.model.background == "estimate" and 0 not in np.r_[planned, fit.data.dose]:
         yield Notice(
             "no-controls", "The background is estimated without controls. Add some to the protocol."
         )
@@ -100,16 +98,14 @@ def _targets_out_of_range(planner: Planner, at: Guess) -> Iterator[Notice]:
 
 def _range_exhausted(planner: Planner, fit: Fit, tested: Array) -> Iterator[Notice]:
     model, (low, high) = planner.model, planner.search_range()
-    at_top, at_bottom = (
-        tested.max() >= high - (high - low) / 20,
-        tested.min() <= low + (high - low) / 20,
-    )
+    at_top = tested.max() >= high - (high - low) / 20
+    at_bottom = tested.min() <= low + (high - low) / 20
     total, binary = fit.data.response[model.is_informative(fit.data.dose)], model.kind == "binary"
     none = fit.status == "no-responses" or not total.any()
     every = binary and total.sum() == fit.data.subjects - fit.controls.subjects
     wants_higher, wants_lower = (none, every) if model.sign > 0 else (every, none)
-    if fit.status == "unbounded":
-        wants_higher = any("never saturate" in notice.message for notice in fit.warnings)
+    if fit.status == "unbounded" and model.kind == "rate":
+        wants_higher = never_saturates(Observations.of(model, fit.data))
         wants_lower = not wants_higher and tested.min() <= low
     if wants_higher and at_top:
         cure = f"Allow doses above {exact(planner.dose_range[1])}"

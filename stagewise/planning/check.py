@@ -85,10 +85,9 @@ def check(
     own = frame.information(rows.dose[:, None], rows.n[:, None])
     nothing = Information(*np.zeros((3, 1)))
     usual = ["D", "A", "E", *(("Vmax", "Km") if model.kind == "rate" else ("alpha", "slope"))]
+    usual += ["ED10", "ED50", "ED90"] * (model.kind == "binary")
     efficiency = {}
-    for criterion in map(
-        criterion_from, criteria or usual + ["ED10", "ED50", "ED90"] * (model.kind == "binary")
-    ):
+    for criterion in map(criterion_from, criteria or usual):
         for target in criterion.targets:
             model.check_target(target)
         problem = frame.problem(criterion, nothing, rows.subjects)

@@ -43,10 +43,8 @@ class Frame(Batch):
     def ends(self) -> tuple[Array, Array]:
         """The range on the curve's axis. A falling curve swaps its ends."""
         positive = self.model.is_log or self.model.kind == "rate"
-        first, second = (
-            self.position(max(self.low, 0) if positive else self.low),
-            self.position(self.high),
-        )
+        first = self.position(max(self.low, 0) if positive else self.low)
+        second = self.position(self.high)
         return np.minimum(first, second), np.maximum(first, second)
 
     def describe(self, support_class: SupportClass) -> str:

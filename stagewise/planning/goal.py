@@ -17,7 +17,8 @@ from stagewise.errors import (
     positive_number,
     whole_number,
 )
-from stagewise.fitting.fit import Fit, reported_targets
+from stagewise.fitting.estimate import reported_targets
+from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import Inference
 from stagewise.models import Model, Target
 from stagewise.planning.plan import prepare, stage_information
@@ -55,6 +56,12 @@ class Goal:
     @property
     def precision(self) -> float | None:
         return self.ratio or self.width
+
+    def check_can_size_a_stage(self) -> None:
+        if not (self.precision or self.budget):
+            raise StagewiseError(
+                "Give the number of subjects (--n), or give the study a goal or a budget."
+            )
 
     def measure(self, fit: Inference, criterion: Criterion) -> Array:
         """The ratio or width that each fit has now: the worst, if there are several targets."""
@@ -162,10 +169,7 @@ def _needed(goal: Goal, fit: Fit, now: Inference, planner: Planner) -> int | Non
 def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
     """The size of the next stage when none is given: what the goal needs, within the budget."""
     goal, sizes = status.goal, planner.protocol.sizes(planner.allowed)
-    if goal == Goal():
-        raise StagewiseError(
-            "Give the number of subjects (--n), or give the study a goal or a budget."
-        )
+    goal.check_can_size_a_stage()
     if status.done or status.remaining < sizes.start:
         reason = "has reached its goal" if status.reached else "has too little of its budget left"
         raise ConflictError(

@@ -10,8 +10,9 @@ from stagewise.design.criteria import Criterion
 from stagewise.design.information import Information
 from stagewise.design.optimum import prove
 from stagewise.errors import StagewiseError
+from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.existence import Status
-from stagewise.fitting.fit import Estimate, Fit, reported_targets
+from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.models import Guess, Model

@@ -48,10 +48,8 @@ def checked_range(
     """The range as two numbers. None or an infinity leaves an end open, and comes back as ±inf."""
     try:
         low, high = [dose_range] if isinstance(dose_range, str) else dose_range
-        low, high = (
-            (-math.inf if low is None else float(low)),
-            (math.inf if high is None else float(high)),
-        )
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
     except (TypeError, ValueError, OverflowError):
         raise StagewiseError(
             f"The dose range must be two numbers, the lowest and the highest, not {dose_range!r}."

@@ -21,7 +21,8 @@ from stagewise.display import (
     with_unit,
 )
 from stagewise.errors import Notice
-from stagewise.fitting.fit import Estimate, Fit
+from stagewise.fitting.estimate import Estimate
+from stagewise.fitting.fit import Fit
 from stagewise.models import Guess, Model, Target
 from stagewise.planning.protocol import Protocol
 

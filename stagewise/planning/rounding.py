@@ -32,13 +32,8 @@ def short_doses(
     size, is_free = np.abs(dose), np.all(np.isinf(leeway))
     if not frame.model.is_log and frame.low <= 0 <= frame.high:
         # Near zero, significant digits would only spell out rounding noise.
-        size = np.maximum(
-            size,
-            np.abs(
-                frame.dose(problem.inside(c + problem.unit / 8))
-                - frame.dose(problem.inside(c - problem.unit / 8))
-            ),
-        )
+        below, above = (frame.dose(problem.inside(c + side * problem.unit / 8)) for side in (-1, 1))
+        size = np.maximum(size, np.abs(above - below))
     exponent = np.floor(np.log10(np.maximum(size, 1e-250)) + 1e-9).astype(int)
     turns = _turns(len(dose) if is_free and len(dose) <= 3 else 0)
     for digits in range(2, 16):

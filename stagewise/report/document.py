@@ -11,8 +11,9 @@ from stagewise.display import Table, exact, number, percent, plural
 from stagewise.planning.result import Plan
 from stagewise.report import plots
 from stagewise.report.methods import methods_paragraph
+from stagewise.store.records import when
 from stagewise.store.schema import timestamp
-from stagewise.store.snapshot import Snapshot, when
+from stagewise.store.snapshot import Snapshot
 from stagewise.store.study import Study
 from stagewise.version import __version__
 

@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from stagewise.arrays import Array, quietly
-from stagewise.fitting.fit import Estimate, Fit, fit_data
+from stagewise.fitting.estimate import Estimate
+from stagewise.fitting.fit import Fit, fit_data
 from stagewise.fitting.observations import Observations
 from stagewise.models import Model, Target
 from stagewise.planning.goal import Goal, goal_targets

@@ -1,6 +1,7 @@
 """Schedules and their runs, as plain rows. Nothing in a store is ever run as code."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -10,7 +11,6 @@ from sqlalchemy import select
 
 from stagewise.display import Displayed, Section, Table
 from stagewise.errors import ConflictError, NotFoundError, StagewiseError, whole_number
-from stagewise.planning.goal import Goal
 from stagewise.scheduling.timetable import Timetable
 from stagewise.store.schema import RunRow, ScheduleRow, StudyRow, timestamp
 from stagewise.store.store import Store
@@ -95,49 +95,15 @@ class Schedules(Displayed):
         found, timetable = self._store.open(study), Timetable.of(cron, every, timezone)
         if n is not None:
             n = found.settings.planner.request(n).n
-        elif found.settings.goal == Goal():
-            raise StagewiseError(
-                "Give the number of subjects (--n), or give the study a goal or a budget."
-            )
-        folders = [
-            None if folder is None else str(Path(folder).expanduser().resolve())
-            for folder in (inbox, outbox)
-        ]
+        else:
+            found.settings.goal.check_can_size_a_stage()
+        inbox, outbox = _absolute(inbox), _absolute(outbox)
         with self._store.database.session(write=True) as session:
-            others = session.scalars(
-                select(ScheduleRow).where(ScheduleRow.next_due.is_not(None))
-            ).all()
-            inboxes, outboxes = (
-                {folders[0], *(o.inbox for o in others)},
-                {folders[1], *(o.outbox for o in others)},
-            )
-            if inboxes & outboxes - {None}:
-                raise ConflictError(
-                    "An inbox cannot also be an outbox: blank sheets would be taken for results. "
-                    "Use two folders."
-                )
-            if folders[0] and any(
-                other.inbox == folders[0] and other.study_id != found.id for other in others
-            ):
-                raise ConflictError(
-                    f"{folders[0]} is already another study's inbox. Give each study its own."
-                )
-            for folder in filter(None, folders):
-                try:
-                    Path(folder).mkdir(parents=True, exist_ok=True)
-                except OSError as error:
-                    raise StagewiseError(
-                        f"Cannot use the folder {folder}: {error.strerror}. Choose another."
-                    ) from None
             first = timestamp(timetable.after(datetime.now(UTC)))
-            row = ScheduleRow(
-                study_id=found.id,
-                n=n,
-                inbox=folders[0],
-                outbox=folders[1],
-                next_due=first,
-                **asdict(timetable),
-            )
+            row = ScheduleRow(study_id=found.id, n=n, next_due=first, **asdict(timetable))
+            row.inbox, row.outbox = inbox, outbox
+            active = select(ScheduleRow).where(ScheduleRow.next_due.is_not(None))
+            _claim_folders(row, session.scalars(active).all())
             session.add(row)
             session.flush()
             return Schedule.of(row, found.name)
@@ -189,6 +155,29 @@ class Schedules(Displayed):
         return [
             Section("Schedules", [schedule_table(found) if (found := self.all()) else "None yet."])
         ]
+
+
+def _absolute(folder: Folder | None) -> str | None:
+    return None if folder is None else str(Path(folder).expanduser().resolve())
+
+
+def _claim_folders(new: ScheduleRow, others: Sequence[ScheduleRow]) -> None:
+    """Make a new schedule's folders, unless using them would mix files up."""
+    every = [new, *others]
+    if {each.inbox for each in every} & {each.outbox for each in every if each.outbox}:
+        raise ConflictError(
+            "An inbox cannot also be an outbox: blank sheets would be taken for results. "
+            "Use two folders."
+        )
+    if new.inbox and any(o.inbox == new.inbox and o.study_id != new.study_id for o in others):
+        raise ConflictError(f"{new.inbox} is another study's inbox. Give each study its own.")
+    for folder in filter(None, (new.inbox, new.outbox)):
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise StagewiseError(
+                f"Cannot use the folder {folder}: {error.strerror}. Choose another."
+            ) from None
 
 
 def schedule_table(schedules: list[Schedule]) -> Table:

@@ -29,7 +29,7 @@ from stagewise.simulation.trials import Outcome, Scenario, run_chunk
 
 MOST_TRIALS = 10_000_000
 MOST_STAGES = 2_000
-MOST_SUBJECTS = 1_000_000
+MOST_STAGE_SIZE = 1_000_000
 _CHUNK = 10_000
 _CELLS = 1_000_000
 """A chunk holds at most this many groups of subjects, however long its trials are."""
@@ -163,7 +163,7 @@ def _stage_sizes(
     left = (goal.budget or np.inf) - start.subjects / planner.protocol.exposure
     possible, sizes = planner.protocol.sizes(planner.allowed), []
     for size in stages:
-        n = whole_number(size, "A stage size", most=MOST_SUBJECTS)
+        n = whole_number(size, "A stage size", most=MOST_STAGE_SIZE)
         if by_protocol:
             planner.request(n)
         if n > left:
@@ -179,7 +179,7 @@ def _stage_sizes(
 
 def _jobs(scenario: Scenario, trials: int, keep: int) -> list[tuple[Scenario, int, int, int]]:
     """Chunks depend on the scenario alone, never on the workers or the policy."""
-    cap = scenario.planner.protocol.max_per_dose or MOST_SUBJECTS
+    cap = scenario.planner.protocol.max_per_dose or MOST_STAGE_SIZE
     groups = len(scenario.start) + sum(
         min(n, 8 + scenario.planner.protocol.min_doses + n // cap) for n in scenario.stages
     )

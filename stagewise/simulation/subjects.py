@@ -47,11 +47,8 @@ class Subjects:
                 through = subject < end
                 here, before = through ^ before, through
                 if kind == "binary":
-                    sums[row] += (
-                        (here & (luck < means[row].astype(np.float32)))
-                        .view(np.uint8)
-                        .sum(axis=0, dtype=np.uint8)
-                    )
+                    responded = here & (luck < means[row].astype(np.float32))
+                    sums[row] += responded.view(np.uint8).sum(axis=0, dtype=np.uint8)
                 else:
                     errors = luck * here
                     sums[row] += errors.sum(axis=0)

@@ -183,13 +183,12 @@ def _final(scenario: Scenario, standing: Standing) -> dict[str, Array]:
         )
     columns = {"alpha": alpha, "beta": beta, "status": status}
     ok = np.flatnonzero(status == Status.OK)
+    fitted = fit if ok.size == status.size else fit[ok]
     for target in scenario.targets:
         for method in scenario.methods:
             limits = np.array([[-np.inf], [np.inf]]) + np.zeros(status.size)
             if ok.size:
-                limits[:, ok] = (fit if ok.size == status.size else fit[ok]).interval(
-                    target, method, 0.95
-                )[1:]
+                limits[:, ok] = fitted.interval(target, method, 0.95)[1:]
             if model.is_log and model.is_dose(target):
                 limits = np.maximum(limits, 0)
             for side, values in zip(("lower", "upper"), limits, strict=True):

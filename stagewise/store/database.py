@@ -22,7 +22,7 @@ class Database:
     """`name` is safe to show: it never holds a password."""
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
-        self.url = _url(os.fspath(location))
+        self.url = _url(os.fspath(location) if isinstance(location, os.PathLike | str) else "")
         self.path = (
             Path(self.url.database or "") if self.url.get_backend_name() == "sqlite" else None
         )

@@ -17,9 +17,9 @@ from stagewise.store import transfer
 from stagewise.store.database import Database
 from stagewise.store.migrate import ensure_current
 from stagewise.store.receipts import keep_receipt, receipt
-from stagewise.store.schema import Json, SettingsRow, StageRow, StudyRow, timestamp
-from stagewise.store.settings import Settings, signature, study_name
-from stagewise.store.study import Study
+from stagewise.store.schema import Json, SettingsRow, StageRow, StudyRow
+from stagewise.store.settings import Settings, study_name
+from stagewise.store.study import Study, settings_row
 
 
 @dataclass(frozen=True)
@@ -85,15 +85,7 @@ class Store(Displayed):
             if existing and receipt(session, existing, key, request):
                 return Study(self.database, existing, name)
             row = _new_study(session, name)
-            session.add(
-                SettingsRow(
-                    study_id=row.id,
-                    reason="",
-                    body=settings.to_dict(),
-                    at=timestamp(),
-                    who=signature(who),
-                )
-            )
+            session.add(settings_row(row.id, settings, "", who))
             keep_receipt(session, row.id, key, request, {"study": name})
             return Study(self.database, row.id, name)
 

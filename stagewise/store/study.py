@@ -10,18 +10,18 @@ from sqlalchemy.orm import Session
 
 from stagewise.data import Data
 from stagewise.design.criteria import Criterion
-from stagewise.display import Displayed, Section, plural
-from stagewise.errors import ConflictError, Notice, StagewiseError, whole_number
+from stagewise.display import Displayed, Section
+from stagewise.errors import ConflictError, StagewiseError, whole_number
 from stagewise.fitting.fit import Fit
 from stagewise.models import Guess
-from stagewise.planning.goal import Progress, progress, stage_size
-from stagewise.planning.plan import as_guess
-from stagewise.planning.plan import plan as plan_stage
+from stagewise.planning.goal import Progress
 from stagewise.planning.protocol import Rules
 from stagewise.planning.result import Plan
 from stagewise.store import transfer
 from stagewise.store.database import Database
+from stagewise.store.next_plan import next_plan
 from stagewise.store.receipts import keep_receipt, receipt
+from stagewise.store.records import load_stages
 from stagewise.store.schema import (
     Json,
     PlanRow,
@@ -32,7 +32,7 @@ from stagewise.store.schema import (
     timestamp,
 )
 from stagewise.store.settings import Settings, clean_text, signature
-from stagewise.store.snapshot import Snapshot, load_stages, row_counts
+from stagewise.store.snapshot import Snapshot, row_counts
 from stagewise.tables.reader import as_data
 from stagewise.tables.writing import csv_text
 from stagewise.version import __version__
@@ -143,9 +143,8 @@ class Study(Displayed):
         stage = whole_number(stage, "The stage's number")
         reason = clean_text(reason, "A reason", required=True)
         with self._database.session(write=True) as session:
-            if stage > self._count(session, StageRow):
-                Snapshot.load(session, self.id).stage(stage)
-            (record,) = load_stages(session, self.id, stage)
+            state = Snapshot.load(session, self.id)
+            record = state.stage(stage)
             if data is None and record.voided:
                 raise ConflictError(f"Stage {stage} is void already. To restore it, amend it.")
             if data is not None:
@@ -154,20 +153,15 @@ class Study(Displayed):
                     raise ConflictError(
                         f"Stage {stage} already has these results. Nothing was changed."
                     )
-            if revision not in (None, session.get_one(StudyRow, self.id).revision):
+            if revision not in (None, state.revision):
                 raise ConflictError(
                     "The study was changed by someone else meanwhile. Look at it again, then retry."
                 )
             kept = record.data if data is None else data
             row = session.scalars(select(StageRow).filter_by(study_id=self.id, number=stage)).one()
             row.subjects = 0 if data is None else kept.subjects
-            self._add_version(
-                session,
-                row,
-                _version(
-                    "voided" if data is None else "amended", kept, kept, reason, signature(who)
-                ),
-            )
+            action = "voided" if data is None else "amended"
+            self._add_version(session, row, _version(action, kept, kept, reason, signature(who)))
 
     def set(self, *, reason: str = "", who: str | None = None, **changes: Any) -> Settings:
         """Change `model`, `dose_range`, `criterion`, `unit`, `goal`, `heterogeneity`, or rules of
@@ -184,15 +178,7 @@ class Study(Displayed):
                     raise StagewiseError(
                         f"Stage {stage.number} does not suit that model. {error}"
                     ) from None
-            session.add(
-                SettingsRow(
-                    study_id=self.id,
-                    reason=clean_text(reason, "The reason"),
-                    body=settings.to_dict(),
-                    at=timestamp(),
-                    who=signature(who),
-                )
-            )
+            session.add(settings_row(self.id, settings, reason, who))
             session.get_one(StudyRow, self.id).revision += 1
         return settings
 
@@ -217,7 +203,7 @@ class Study(Displayed):
         # Planning happens outside the write lock. If the data move meanwhile, it is done again.
         for attempts_left in (2, 1, 0):
             state = self.snapshot()
-            plan = _planned(state, n, guess, criterion, dose_range, dict(rules))
+            plan = next_plan(state, n, guess, criterion, dose_range, dict(rules))
             body = plan.to_dict()
             with self._database.session(write=True) as session:
                 if receipt(session, self.id, key, request):
@@ -315,36 +301,9 @@ class Study(Displayed):
                 )
 
 
-def _planned(
-    state: Snapshot, n: int | None, guess: Any, criterion: Any, dose_range: Any, rules: Json
-) -> Plan:
-    settings = state.settings
-    protocol = settings.protocol.changed(rules)
-    if n is None:
-        planner = settings.changed(rules).planner
-        n = stage_size(progress(settings.goal, state.fit, planner), planner, state.last_stage_size)
-    if guess is not None:
-        guess = as_guess(guess, "guess", settings.model)
-    plan = plan_stage(
-        guess or state.fit,
-        n,
-        settings.dose_range if dose_range is None else dose_range,
-        criterion or settings.criterion,
-        previous=state.data if guess else None,
-        **protocol.to_dict(),
-    )
-    left = (settings.goal.budget or np.inf) - state.data.subjects / protocol.exposure
-    over = (
-        [
-            Notice(
-                "over-budget",
-                f"This stage exceeds the budget by {plural(n - max(left, 0), 'subject')}.",
-            )
-        ]
-        if n > left
-        else []
-    )
-    return replace(plan, unit=settings.unit, warnings=(*plan.warnings, *over))
+def settings_row(study_id: int, settings: Settings, reason: str, who: str | None) -> SettingsRow:
+    signed = {"reason": clean_text(reason, "The reason"), "at": timestamp(), "who": signature(who)}
+    return SettingsRow(study_id=study_id, body=settings.to_dict(), **signed)
 
 
 def fingerprint(data: Data) -> str:

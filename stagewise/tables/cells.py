@@ -14,37 +14,10 @@ _FORMS = {
     mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other}' ])\d{{3}}(\2\d{{3}})*)([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
-YES = {
-    "yes",
-    "y",
-    "true",
-    "go",
-    "dead",
-    "died",
-    "positive",
-    "pos",
-    "+",
-    "fire",
-    "fired",
-    "response",
-}
-NO = {
-    "no",
-    "n",
-    "false",
-    "no-go",
-    "no go",
-    "nogo",
-    "no_go",
-    "alive",
-    "live",
-    "survived",
-    "negative",
-    "neg",
-    "no-fire",
-    "no fire",
-    "no response",
-}
+_EVENTS = {"go", "fire", "response"}
+YES = {"yes", "y", "true", "dead", "died", "positive", "pos", "+", "fired", *_EVENTS}
+NO = {"no", "n", "false", "nogo", "alive", "live", "survived", "negative", "neg"}
+NO |= {f"no{gap}{word}" for gap in " -_" for word in _EVENTS}
 UNFILLED = {"", "na", "n/a", "n.a.", "nd", "n.d."}
 CONTROL = re.compile(
     r"(?!.*pos)(.*\b(controls?|ctrl|ctl|kontrolle)\b.*|blank|vehicle|untreated|solvent)"

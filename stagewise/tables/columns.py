@@ -40,20 +40,17 @@ class Columns:
         return [self.dose, *self.responses, *self.n, *([self.alive] if self.alive else [])]
 
 
+def single_names(options: ReadOptions) -> list[str | None]:
+    return [options.get("dose_column"), options.get("n_column"), options.get("alive_column")]
+
+
 def response_names(options: ReadOptions) -> list[str]:
     names = options.get("response_column") or []
     return [names] if isinstance(names, str) else list(names)
 
 
 def choose(table: Table, kind: str, options: ReadOptions) -> Columns:
-    dose, n, alive = (
-        table.named(name) if name else None
-        for name in (
-            options.get("dose_column"),
-            options.get("n_column"),
-            options.get("alive_column"),
-        )
-    )
+    dose, n, alive = (table.named(name) if name else None for name in single_names(options))
     responses = [table.named(name) for name in response_names(options)]
     given = [header for header in (dose, n, alive, *responses) if header]
     if len(set(given)) < len(given):

@@ -17,7 +17,14 @@ from stagewise.errors import StagewiseError, one_of, positive_number
 from stagewise.models import Model
 from stagewise.tables import rows, values
 from stagewise.tables.cells import is_value
-from stagewise.tables.columns import Columns, ReadOptions, choose, choose_design, response_names
+from stagewise.tables.columns import (
+    Columns,
+    ReadOptions,
+    choose,
+    choose_design,
+    response_names,
+    single_names,
+)
 from stagewise.tables.grid import MOST_BYTES, Grid, check_extent, too_large
 from stagewise.tables.headers import Header, Role
 from stagewise.tables.table import NoResultsError, Table
@@ -121,12 +128,7 @@ def _without_collection() -> Iterator[None]:
 
 
 def _table(grid: Grid, model: Model, options: ReadOptions) -> Table:
-    named = [
-        options.get("dose_column"),
-        options.get("n_column"),
-        options.get("alive_column"),
-        *response_names(options),
-    ]
+    named = [*single_names(options), *response_names(options)]
     return Table.find(grid, model.kind, [str(name) for name in named if name])
 
 

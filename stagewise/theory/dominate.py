@@ -51,13 +51,9 @@ def dominate(
     if form == "mirrored+centre":
         return theorem_3(curve, design, lower, upper)
     if form in ("two", "three"):
-        return (form == "two" and _widest_pair(curve, design, lower, upper)) or _on_a_grid(
-            curve, design, lower, upper
-        )
-    pinned = {"lower": Pinned(down=0), "upper": Pinned(up=0)}
-    return onto_path(
-        curve, design, pinned.get(form) or Path(pairs=support_class.pairs), lower, upper
-    )
+        pair = _widest_pair(curve, design, lower, upper) if form == "two" else None
+        return pair or _on_a_grid(curve, design, lower, upper)
+    return onto_path(curve, design, support_class.on(lower, upper).path, lower, upper)
 
 
 def _pair(curve: Curve, total: Information, a: float, b: float) -> Points:
@@ -83,11 +79,9 @@ def onto_path(curve: Curve, design: Points, path: Path, lower: float, upper: flo
     """
     if design.c.size < 2:
         return design
-    total, weight, ends = (
-        design.information(curve),
-        design.weights.sum(),
-        (np.array([lower]), np.array([upper])),
-    )
+    total = design.information(curve)
+    weight = design.weights.sum()
+    ends = (np.array([lower]), np.array([upper]))
 
     def pair(t: float) -> Points:
         a, b = (float(side[0]) for side in path.at(np.array([t]), *ends))
@@ -98,11 +92,8 @@ def onto_path(curve: Curve, design: Points, path: Path, lower: float, upper: flo
 
     # The pair must enclose the mean, and one of it at the mean is the least that can.
     first, last = (float(end[0]) for end in path.span(*ends))
-    start = float(
-        np.clip(
-            path.reaching(np.array([total.mean]), *ends)[0], first + 1e-12 * (last - first), last
-        )
-    )
+    at_mean = float(path.reaching(np.array([total.mean]), *ends)[0])
+    start = min(max(at_mean, first + 1e-12 * (last - first)), last)
     found = pair(_root(surplus, start, last))
     return Points.joined(Points(found.c, found.weights * weight / found.weights.sum()))
 
@@ -123,11 +114,8 @@ def theorem_1(curve: Curve, design: Points) -> Points:
     """Fold the two sides into one point, then split it so that Σ ωΨ₂ is as before."""
     folded = _towards_centre(curve, Points(np.abs(design.c), design.weights))
     t, weight = folded.c[-1], folded.weights[-1]
-    lean = np.clip(
-        (design.weights * design.c * curve.psi(design.c)).sum() / (weight * t * curve.psi(t) or 1),
-        -1,
-        1,
-    )
+    moment = design.weights @ (design.c * curve.psi(design.c))
+    lean = np.clip(moment / (weight * t * curve.psi(t) or 1), -1, 1)
     return Points.joined(
         folded.where(folded.c < t),
         Points(np.array([-t, t]), weight * np.array([1 - lean, 1 + lean]) / 2),
@@ -160,11 +148,8 @@ def proposition_a3(curve: Curve, design: Points, lower: float, upper: float) -> 
     ends, weight = np.array([lower, upper]), design.weights.sum()
     power = int(not math.isclose(*(ends * curve.psi(ends)), rel_tol=1e-12))
     low, high = ends**power * curve.psi(ends)
-    share = np.clip(
-        (design.weights @ (design.c**power * curve.psi(design.c)) / weight - low) / (high - low),
-        0,
-        1,
-    )
+    moment = design.weights @ (design.c**power * curve.psi(design.c)) / weight
+    share = np.clip((moment - low) / (high - low), 0, 1)
     return Points.joined(Points(ends, weight * np.array([1 - share, share])))
 
 
@@ -187,10 +172,9 @@ def _widest_pair(curve: Curve, design: Points, lower: float, upper: float) -> Po
     )
     pairs = [_pair(curve, total, a, partner(a)) for a in (search.x, lower, nearest)]
     best = max(pairs, key=lambda pair: pair.information(curve).scatter)
-    works = abs(best.weights.sum() / weight - 1) < 1e-9 and best.information(
-        curve
-    ).scatter >= total.scatter * (1 - 1e-9)
-    return Points.joined(best) if works else None
+    keeps_weight = abs(best.weights.sum() / weight - 1) < 1e-9
+    dominates = best.information(curve).scatter >= total.scatter * (1 - 1e-9)
+    return Points.joined(best) if keeps_weight and dominates else None
 
 
 def _on_a_grid(curve: Curve, design: Points, lower: float, upper: float) -> Points:
@@ -199,10 +183,8 @@ def _on_a_grid(curve: Curve, design: Points, lower: float, upper: float) -> Poin
     c = np.unique(
         np.r_[np.linspace(lower, upper, 1001), design.c, np.clip(curve.cusps, lower, upper)]
     )
-    mass, z = (
-        curve.psi(c) * weight / total.mass,
-        (c - total.mean) / np.sqrt(total.spread / total.mass),
-    )
+    mass = curve.psi(c) * weight / total.mass
+    z = (c - total.mean) / np.sqrt(total.spread / total.mass)
     equations, wanted = np.array([np.ones_like(c), mass, mass * z]), np.array([1.0, 1.0, 0.0])
     solved = optimize.linprog(-mass * z * z, A_eq=equations, b_eq=wanted, method="highs-ds")
     used = np.argsort(np.asarray(solved.x))[-3:]

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from stagewise.errors import StagewiseError
-from stagewise.models.formula import Program, derivative
+from stagewise.models.formula import derivative
+from stagewise.models.program import Program
 
 _PRECISIONS = 40, 80, 160, 400
 

@@ -88,10 +88,8 @@ def _suggested_size(state: Snapshot) -> int | None:
 def plan_stage(store: TheStore, study: TheStudy, form: Form) -> Response:
     try:
         n: Any = form.number("n", "The number of subjects")
-        guess, rules = (
-            study_form.guess_from(form, study.settings.model),
-            study_form.rules_from(form),
-        )
+        guess = study_form.guess_from(form, study.settings.model)
+        rules = study_form.rules_from(form)
         # A double click repeats the key. Going back and changing the form makes a new request.
         key = f"{form.values} {study.snapshot().revision}"
         study.plan(n, guess=guess, who=form.who, key=key, **rules)

@@ -1,0 +1,43 @@
+"""A study's next plan, under its settings, its goal and its budget."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stagewise.display import plural
+from stagewise.errors import Notice
+from stagewise.planning.goal import progress, stage_size
+from stagewise.planning.plan import as_guess
+from stagewise.planning.plan import plan as plan_stage
+from stagewise.planning.result import Plan
+from stagewise.store.schema import (
+    Json,
+)
+from stagewise.store.snapshot import Snapshot
+
+
+def next_plan(
+    state: Snapshot, n: int | None, guess: Any, criterion: Any, dose_range: Any, rules: Json
+) -> Plan:
+    settings = state.settings
+    protocol = settings.protocol.changed(rules)
+    if n is None:
+        planner = settings.changed(rules).planner
+        n = stage_size(progress(settings.goal, state.fit, planner), planner, state.last_stage_size)
+    if guess is not None:
+        guess = as_guess(guess, "guess", settings.model)
+    plan = plan_stage(
+        guess or state.fit,
+        n,
+        settings.dose_range if dose_range is None else dose_range,
+        criterion or settings.criterion,
+        previous=state.data if guess else None,
+        **protocol.to_dict(),
+    )
+    left = (settings.goal.budget or np.inf) - state.data.subjects / protocol.exposure
+    if n > left:
+        excess = plural(n - max(left, 0), "subject")
+        over = Notice("over-budget", f"This stage exceeds the budget by {excess}.")
+        plan = replace(plan, warnings=(*plan.warnings, over))
+    return replace(plan, unit=settings.unit)

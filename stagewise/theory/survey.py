@@ -1,0 +1,134 @@
+"""Where along a range the signs in the paper's conditions change."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stagewise.errors import StagewiseError
+from stagewise.models.program import corner_positions, nodes
+from stagewise.theory.signs import SignReader, Signs
+
+_NODES = 240
+
+
+class Piece(NamedTuple):
+    lower: float
+    upper: float
+    type: str | None
+
+
+class _Stretch(NamedTuple):
+    """A part of the range over which no sign changes."""
+
+    lower: float
+    upper: float
+    signs: Signs
+
+
+@dataclass(frozen=True)
+class Survey:
+    stretches: tuple[_Stretch, ...]
+    cusps: tuple[float, ...]
+
+    def within(self, lower: float, upper: float) -> "Survey":
+        kept = [
+            s._replace(lower=max(s.lower, lower), upper=min(s.upper, upper)) for s in self.stretches
+        ]
+        return Survey(
+            tuple(s for s in kept if s.lower < s.upper),
+            tuple(c for c in self.cusps if lower < c < upper),
+        )
+
+    def seen(self, name: str) -> list[int]:
+        """The values that a sign takes, from left to right."""
+        return [
+            sign for sign, _ in groupby(getattr(stretch.signs, name) for stretch in self.stretches)
+        ]
+
+    def pieces(self) -> tuple[Piece, ...]:
+        def key(stretch: _Stretch) -> tuple[int, ...]:
+            return (
+                stretch.signs.u,
+                stretch.signs.uv,
+                stretch.signs.uvw,
+                sum(c <= stretch.lower for c in self.cusps),
+            )
+
+        runs = (list(run) for _, run in groupby(self.stretches, key))
+        return tuple(Piece(run[0].lower, run[-1].upper, run[0].signs.type) for run in runs)
+
+    def needs_only_ends(self) -> bool:
+        """Proposition A.3: as functions of one entry of the matrix, the others are convex."""
+        u, v, uv, uw, vw = (self.seen(name) for name in ("u", "v", "uv", "uw", "vw"))
+        if self.cusps or len(v) > 1:
+            return False
+        if v == [0]:
+            return len(u) == 1 and u != [0] and all(u[0] * sign >= 0 for sign in uw)
+        return all(v[0] * sign <= 0 for sign in uv) and all(v[0] * sign >= 0 for sign in vw)
+
+    def two_point(self) -> bool:
+        # For (Ψ, cΨ, c²Ψ), the Wronskian has the sign of −(1/Ψ)‴.
+        return not self.cusps and self.seen("uvw") in ([1], [-1], [1, -1])
+
+
+def survey(functions: tuple[Any, ...], lower: float, upper: float) -> Survey:
+    read, cusps = _reader(functions), corner_positions(sum(functions), lower, upper)
+    # Signs are read just off the nodes, where a zero is never hit by chance.
+    inset = (upper - lower) * 1e-6
+    edges = np.unique(np.r_[nodes(lower, upper, _NODES), cusps, lower + inset, upper - inset])
+    edges = edges[np.r_[True, np.diff(edges) > 1e-9 * (upper - lower)]]
+    samples = [(c, read(c)) for c in (edges[:-1] + 0.381966 * np.diff(edges)).tolist()]
+    stretches, start = [], lower
+    for (left, before), (right, after) in pairwise(samples):
+        while before != after:
+            low, high, beyond = left, right, after
+            while high - low > 1e-11 * max(abs(low), abs(high), min(1, upper - lower)):
+                middle = low + 0.499 * (high - low)
+                if (signs := read(middle)) == before:
+                    low = middle
+                else:
+                    high, beyond = middle, signs
+            at = next((point for point in (*cusps, 0.0) if low <= point <= high), (low + high) / 2)
+            _refuse_pole(read, at, (left, right))
+            stretches.append(_Stretch(start, at, before))
+            start, left, before = at, high, beyond
+    stretches.append(_Stretch(start, upper, samples[-1][1]))
+    split = (
+        Survey(tuple(stretches), ()).within(*ends).stretches
+        for ends in pairwise([lower, *cusps, upper])
+    )
+    return Survey(
+        tuple(
+            s for part in split for s in part if s.upper - s.lower > 1e-9 * min(1, upper - lower)
+        ),
+        tuple(cusps),
+    )
+
+
+def _refuse_pole(read: SignReader, c: float, neighbours: tuple[float, float]) -> None:
+    here, *around = (read.values.precisely(position, 80) for position in (c, *neighbours))
+    if not here or abs(here[0]) > 1e4 * max(abs(values[0]) for values in around if values):
+        raise StagewiseError(
+            f"The formula is not finite at c = {c:g}. Keep the range to one side of that."
+        )
+
+
+@lru_cache(maxsize=32)
+def _reader(functions: tuple[Any, ...]) -> SignReader:
+    return SignReader(functions)
+
+
+def is_even(functions: tuple[Any, ...], reach: float) -> bool:
+    """Whether Ψ₁ and Ψ₃ are even, and Ψ₂ is odd."""
+    program = _reader(functions).values
+    for c in nodes(0, reach, 24)[1:]:
+        right, left = program.precisely(c, 200), program.precisely(-c, 200)
+        if not right or not left:
+            return False
+        mirrored = zip(right, left, (1, -1, 1), strict=True)
+        if any(abs(value - sign * other) > 1e-30 * abs(value) for value, other, sign in mirrored):
+            return False
+    return True
