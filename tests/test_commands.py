@@ -2,11 +2,11 @@
 
 import io
 import json
+import socket
 import sys
 from pathlib import Path
 
 import pytest
-from servers import free_port
 from support import BUDWORM_CSV, SHARED, needs_shared
 
 from stagewise import parsing
@@ -200,8 +200,11 @@ def test_simulate(lab):
 
 def test_a_dask_address_with_no_scheduler_is_a_mistake(cli, monkeypatch):
     monkeypatch.setattr("stagewise.cli.simulate._CONNECT_SECONDS", 0.2)
-    line = f"simulate --truth 0 1 --range 0 1 --stages 5 --dask 127.0.0.1:{free_port()}"
-    assert "No Dask scheduler answers" in cli(line, 2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        port = silent.getsockname()[1]
+        line = f"simulate --truth 0 1 --range 0 1 --stages 5 --dask 127.0.0.1:{port}"
+        assert "No Dask scheduler answers" in cli(line, 2)
 
 
 def test_schedules(lab):

@@ -21,6 +21,7 @@ from support import (
 import stagewise as sw
 from stagewise.arrays import quietly
 from stagewise.models import formula
+from stagewise.models.program import Program
 from stagewise.theory.dominate import Points, lemma_4, theorem_1
 
 RANGES = {
@@ -156,7 +157,7 @@ def test_three_functions_and_a_degenerate_one():
 @pytest.mark.parametrize("text", [*PSI.values(), "c^c*atan(c)*tanh(c)/sqrt(log(c+2))"])
 def test_derivatives_match_finite_differences(text):
     expression = formula.parse(text)
-    values, slopes = formula.Program(expression, formula.derivative(expression)).floats(
+    values, slopes = Program(expression, formula.derivative(expression)).floats(
         np.array([0.7 - 1e-6, 0.7, 0.7 + 1e-6])
     )
     assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-6, rel=1e-7)
