@@ -124,6 +124,13 @@ def test_users_text_stays_text_in_pages_plots_and_headers(client, db):
     assert "default-src 'self'" in headers["content-security-policy"]
 
 
+def test_the_page_suggests_a_stage_that_the_protocol_allows(client, db):
+    study = sw.Store(db).create("sized", sw.Model(), (0, 40), block=7, min_doses=5)
+    assert 'name="n" value="35"' in client.get(f"/studies/{study.id}").text
+    study.record(BUDWORM)
+    assert 'name="n" value="119"' in client.get(f"/studies/{study.id}").text
+
+
 def test_a_name_with_a_slash_is_reachable(client):
     for name in ("2026", "2026/plans"):
         client.post("/api/studies", json={"name": name, **STUDY})

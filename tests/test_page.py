@@ -81,6 +81,7 @@ def test_a_whole_study_without_a_terminal(page, served):
     study = served[0].open("Moths")
     assert (study.settings.model, study.settings.goal.ratio) == (LOG_LOGIT, 2.5)
 
+    expect(page.get_by_label("Subjects", exact=True)).to_have_value("24")
     page.get_by_text("Protocol for this stage").click()
     fill(
         page,

@@ -31,6 +31,8 @@ def reason(move: Move, planner: Planner, design: Design, basis: str, efficiency:
     names = [target.name for target in planner.criterion.targets]
     aim = listing(names) if names else f"the whole curve (criterion {planner.criterion})"
     values = "the current estimates" if basis == "fit" else "the guess"
+    if str(planner.protocol):  # What its rules cost is said beside them.
+        return f"They are chosen, within the protocol, to tell most about {aim} at {values}."
     if not planner.criterion.homogeneous:
         return f"They do most for {aim} at {values}; no small change to the design does better."
     proved = at_least(efficiency * design.efficiency_bound)

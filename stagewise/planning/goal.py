@@ -24,7 +24,7 @@ from stagewise.models import Model, Target
 from stagewise.planning.plan import prepare, stage_information
 from stagewise.planning.planner import Move, Planner
 
-_FIRST_STAGE = 24
+FIRST_STAGE = 24
 _MOST_NEEDED = 1_000_000
 
 
@@ -176,6 +176,11 @@ def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
             f"The study {reason}. To plan another stage anyway, give its size (--n)."
         )
     # Until the need is known, go on at the same pace and keep most of the budget for later.
-    usual = last_stage or min(_FIRST_STAGE, (goal.budget or math.inf) / 4)
-    wanted = min(status.needed or usual, status.remaining)
+    usual = last_stage or min(FIRST_STAGE, (goal.budget or math.inf) / 4)
+    return allowed_size(planner, min(status.needed or usual, status.remaining))
+
+
+def allowed_size(planner: Planner, wanted: float) -> int:
+    """The largest stage up to `wanted` that the protocol allows, or else its smallest."""
+    sizes = planner.protocol.sizes(planner.allowed)
     return sizes[max(bisect.bisect_right(sizes, wanted) - 1, 0)]

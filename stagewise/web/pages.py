@@ -7,7 +7,7 @@ from typing import Any
 from fastapi import APIRouter, Response
 
 from stagewise.errors import StagewiseError
-from stagewise.planning.goal import stage_size
+from stagewise.planning.goal import FIRST_STAGE, allowed_size, stage_size
 from stagewise.report.document import report_html
 from stagewise.scheduling.schedules import Schedules, schedule_table
 from stagewise.store.snapshot import Snapshot
@@ -78,10 +78,12 @@ def overview(store: TheStore, study: TheStudy, saved: int | None = None) -> Resp
     return page("study.html", study=study, state=state, **shown)
 
 
-def _suggested_size(state: Snapshot) -> int | None:
+def _suggested_size(state: Snapshot) -> int:
+    """What the goal needs or, with no goal to go by, as many as last time."""
+    planner, last = state.settings.planner, state.last_stage_size
     with suppress(StagewiseError):
-        return stage_size(state.progress, state.settings.planner, state.last_stage_size)
-    return None
+        return stage_size(state.progress, planner, last)
+    return allowed_size(planner, last or FIRST_STAGE)
 
 
 @router.post("/studies/{study_id}/plans")
