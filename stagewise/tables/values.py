@@ -74,22 +74,23 @@ def responses(
     if columns.n:
         n = np.array([_counts(table, header, whole=kind != "count") for header in columns.n])
     source = listing(map(str, columns.n)) if columns.n else f"{exact(subjects or 1)} in every row"
+    named = listing(map(str, columns.responses or [str(columns.alive)]))
+    if kind == "binary":
+        if pair := _out_of(table, columns):
+            return pair[1], pair[0], f"responses out of subjects = {named}"
+        return _yes_or_no(table, columns, n, source, named)
+    if columns.alive:
+        raise table.error("survivors are for yes-or-no data. Use --response-column instead.")
+    y = np.array([table.numbers(header, whole=kind == "count")[0] for header in columns.responses])
+    how = f"{'exposure' if kind == 'count' else 'n'} = {source}, response = {named}"
+    return (1.0 if n is None else n) + np.zeros(y.shape), y, how
+
+
+def _yes_or_no(
+    table: Table, columns: Columns, n: Any, source: str, named: str
+) -> tuple[Array, Array, str]:
+    """`source` and `named` say, for messages, where n and the responses come from."""
     counted = columns.responses or ([columns.alive] if columns.alive else [])
-    named = listing(map(str, counted))
-    if kind != "binary":
-        if columns.alive:
-            raise table.error("survivors are for yes-or-no data. Use --response-column instead.")
-        y = np.array(
-            [table.numbers(header, whole=kind == "count")[0] for header in columns.responses]
-        )
-        what = "exposure" if kind == "count" else "n"
-        return (
-            (1.0 if n is None else n) + np.zeros(y.shape),
-            y,
-            f"{what} = {source}, response = {named}",
-        )
-    if pair := _out_of(table, columns):
-        return pair[1], pair[0], f"responses out of subjects = {named}"
     alive = _counts(table, columns.alive)[None] if columns.alive and columns.responses else None
     y = np.array(
         [_tally(table, header, n, named_alive=not columns.responses) for header in counted]
