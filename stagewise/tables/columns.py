@@ -36,6 +36,11 @@ class Columns:
     alive: Header | None = None
 
     @property
+    def counted(self) -> list[Header]:
+        """The responses or, failing those, the survivors."""
+        return self.responses or ([self.alive] if self.alive else [])
+
+    @property
     def used(self) -> list[Header]:
         return [self.dose, *self.responses, *self.n, *([self.alive] if self.alive else [])]
 

@@ -74,7 +74,7 @@ def responses(
     if columns.n:
         n = np.array([_counts(table, header, whole=kind != "count") for header in columns.n])
     source = listing(map(str, columns.n)) if columns.n else f"{exact(subjects or 1)} in every row"
-    named = listing(map(str, columns.responses or [str(columns.alive)]))
+    named = listing(map(str, columns.counted))
     if kind == "binary":
         if pair := _out_of(table, columns):
             return pair[1], pair[0], f"responses out of subjects = {named}"
@@ -90,7 +90,7 @@ def _yes_or_no(
     table: Table, columns: Columns, n: Any, source: str, named: str
 ) -> tuple[Array, Array, str]:
     """`source` and `named` say, for messages, where n and the responses come from."""
-    counted = columns.responses or ([columns.alive] if columns.alive else [])
+    counted = columns.counted
     alive = _counts(table, columns.alive)[None] if columns.alive and columns.responses else None
     y = np.array(
         [_tally(table, header, n, named_alive=not columns.responses) for header in counted]
