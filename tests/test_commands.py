@@ -80,6 +80,13 @@ def test_a_sheet_goes_to_the_bench_and_comes_back(lab):
     assert (shown["subjects"], len(shown["stages"]), len(shown["plans"])) == (180, 2, 3)
 
 
+def test_a_large_file_in_a_sheets_place_is_kept_whole(lab):
+    with Path("next.csv").open("wb") as file:
+        file.truncate(size := 70 * 2**20)
+    lab("study plan budworm --n 60 --sheet next.csv")
+    assert Path("next (2).csv").stat().st_size == size
+
+
 def test_corrections_settings_and_transfer(lab, monkeypatch):
     lab("study plan budworm --n 60")
     Path("fixed.csv").write_text(BUDWORM_CSV.replace(",16\n", ",17\n"))

@@ -14,6 +14,7 @@ from support import (
     information,
     needs_shared,
     reference,
+    regressors,
     shared_data,
 )
 
@@ -302,3 +303,19 @@ def test_a_log_scale_is_suggested_for_a_dilution_series_only():
 def test_impossible_data_are_refused(rows, message):
     with pytest.raises(sw.StagewiseError, match=message):
         sw.fit(LOG_LOGIT, sw.Data(*rows))
+
+
+def test_the_band_follows_from_the_covariance():
+    fit, x = sw.fit(LOG_LOGIT, BUDWORM), np.log10([2, 10, 100])
+    rows = np.c_[np.ones(3), x]
+    reach = stats.norm.ppf(0.95) * np.sqrt(np.einsum("ij,jk,ik->i", rows, fit.cov, rows))
+    expected = stats.logistic.cdf(fit.alpha + fit.beta * x + np.outer([-1, 1], reach))
+    assert np.array(fit.band(10**x, level=0.9)) == pytest.approx(expected)
+
+    doses = np.array([10.0, 30, 50, 70, 100, 125])
+    data = sw.Data(doses, response=[155, 250, 270, 330, 320, 323])
+    fit = sw.fit(sw.Model("michaelis-menten"), data)
+    rows = regressors(fit, doses)
+    reach = stats.t.ppf(0.975, 4) * np.sqrt(np.einsum("ij,jk,ik->i", rows, fit.cov, rows))
+    expected = fit.alpha * doses / (fit.beta + doses) + np.outer([-1, 1], reach)
+    assert np.array(fit.band(doses)) == pytest.approx(expected)

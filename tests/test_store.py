@@ -55,6 +55,14 @@ def test_a_file_of_stages_that_has_grown_does_not_count_the_old_ones_twice(study
         study.record(file("stage,dose,n,dead\n2,4,20,9\n3,8,20,15\n"))
 
 
+def test_a_file_of_stages_is_known_again_after_its_first_stage_is_voided(study):
+    stages = "stage,dose,n,dead\n1,1,20,3\n2,4,20,9\n"
+    study.record(file(stages))
+    study.void(1, reason="spilt")
+    with pytest.raises(sw.ConflictError, match="as stage 2"):
+        study.record(file(stages))
+
+
 def test_corrections_keep_the_old_values_and_outdate_the_plan(study):
     study.record(BUDWORM)
     study.record(sw.Data([43], [60], [25]))

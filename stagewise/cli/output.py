@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from stagewise.data import Data
     from stagewise.planning.result import Plan
 
+_BLANK_SHEET = re.compile(rb"[a-z,]+\r?\n([^\n]*,\r?\n)*")
+
 
 def _printable(text: str) -> str:
     """Text from a file must not be able to steer the terminal."""
@@ -81,8 +83,13 @@ def _write_sheet(path: Path, plan: "Plan") -> Section:
     from stagewise.tables.writing import bench_sheet, unused_name, write_atomically
 
     lines, sheet = [f"Wrote {path}. Fill in its last column."], bench_sheet(plan)
-    if (old := _start_of(path, 2**26)) and not re.fullmatch(rb"[a-z,]+\r?\n([^\n]*,\r?\n)*", old):
-        write_atomically(kept := unused_name(path), old)
+    if path.exists() and path.stat().st_size and not _BLANK_SHEET.fullmatch(_start_of(path, 2**26)):
+        try:
+            kept = path.rename(unused_name(path))
+        except OSError as error:
+            raise StagewiseError(
+                f"Cannot move {path} aside: {error.strerror}. Close it, or choose another name."
+            ) from None
         lines.append(f"The file that had that name is now {kept}.")
     write_atomically(path, sheet)
     return Section("Bench sheet", lines)

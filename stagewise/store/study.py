@@ -281,9 +281,8 @@ class Study(Displayed):
             .join(VersionRow)
             .where(StageRow.study_id == self.id, StageRow.subjects > 0)
         )
-        if number := session.scalar(
-            same.where(VersionRow.fingerprint == versions[0].fingerprint).limit(1)
-        ):
+        known = VersionRow.fingerprint.in_({version.fingerprint for version in versions})
+        if number := session.scalar(same.where(known).order_by(StageRow.number).limit(1)):
             raise ConflictError(
                 f"{data.source} holds results that were already recorded, as stage {number}. "
                 "If they really are a new run, record them with --again."
