@@ -4,7 +4,8 @@ import logging
 import signal
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -88,19 +89,22 @@ def run(
         if failed := [each for each in runs if each.outcome == "failed"]:
             raise StagewiseError(f'The run for "{failed[0].study}" failed. {failed[0].message}')
         return
-    log_runs()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), scheduler:
+    with until_stopped(), scheduler:
         output.say("Running the schedules. Stop with Ctrl+C.")
         while True:
             time.sleep(3600)
 
 
-def log_runs() -> None:
+@contextmanager
+def until_stopped() -> Iterator[None]:
+    """Print each run, and end quietly on Ctrl+C or SIGTERM."""
     logger = logging.getLogger("stagewise")
     logger.addHandler(logging.StreamHandler(sys.stdout))
     logger.setLevel(logging.INFO)
     logging.getLogger("apscheduler").setLevel(logging.ERROR)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        yield
 
 
 app = group("Replan studies on a timetable.")

@@ -1,7 +1,6 @@
 """`serve`: the page, the HTTP API and the schedules."""
 
-import signal
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from typing import Annotated
 
 from typer import Option
@@ -9,7 +8,7 @@ from typer import Option
 import stagewise as sw
 from stagewise.cli import options as o
 from stagewise.cli import output
-from stagewise.cli.schedule import log_runs
+from stagewise.cli.schedule import until_stopped
 
 
 def serve(
@@ -31,9 +30,7 @@ def serve(
     listener, access = server.listen(host, port, token, allow_host or [])
     with listener:
         store = sw.Store(db)
-        log_runs()
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        with suppress(KeyboardInterrupt), sw.Scheduler(store) if schedules else nullcontext():
+        with until_stopped(), sw.Scheduler(store) if schedules else nullcontext():
             output.say(f"stagewise is at {server.address(listener)}")
             output.say(f"The store is {store.database.name}. Stop with Ctrl+C.")
             server.run(store, listener, access)

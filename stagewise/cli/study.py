@@ -4,7 +4,7 @@ import json
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -14,6 +14,9 @@ from stagewise.cli import output
 from stagewise.cli.wiring import add_commands, group
 from stagewise.display import Section, listing, plural
 from stagewise.errors import NotFoundError, StagewiseError, one_of
+
+if TYPE_CHECKING:
+    from stagewise.store.snapshot import Snapshot
 
 Stage = Annotated[int, Argument(metavar="STAGE", help="The stage's number.")]
 Reason = Annotated[str, Option(help="Why. It is kept with the old values.")]
@@ -76,11 +79,10 @@ def record(
     stages = study.record(data, again=again, note=note, who=who)
     named = f"stage {stages[0]}" if len(stages) == 1 else f"stages {stages[0]} to {stages[-1]}"
     done = Section(f"Recorded {named}: {plural(data.subjects, 'subject')}", data.notes)
-    _show_change(study, done, as_json, recorded=stages, read=data.notes)
+    _show_change(study.snapshot(), done, as_json, recorded=stages, read=data.notes)
 
 
-def _show_change(study: "sw.Study", done: Section, as_json: bool, **more: Any) -> None:
-    state = study.snapshot()
+def _show_change(state: "Snapshot", done: Section, as_json: bool, **more: Any) -> None:
     if as_json:
         output.show_json({**state.to_dict(), **more})
     else:
@@ -140,8 +142,9 @@ def amend(
     study = o.existing_store(db).open(name)
     data = file_options.read(file, study.settings.model)
     study.amend(stage, data, reason=reason, who=who)
-    change = f"{study.snapshot().history[-1].what}."
-    _show_change(study, Section(f"Amended stage {stage}", [*data.notes, change]), as_json)
+    state = study.snapshot()
+    change = f"{state.history[-1].what}."
+    _show_change(state, Section(f"Amended stage {stage}", [*data.notes, change]), as_json)
 
 
 def void(
@@ -156,7 +159,7 @@ def void(
     study = o.existing_store(db).open(name)
     study.void(stage, reason=reason, who=who)
     kept = "Its results are kept, but no longer count. To restore them, amend the stage."
-    _show_change(study, Section(f"Voided stage {stage}", [kept]), as_json)
+    _show_change(study.snapshot(), Section(f"Voided stage {stage}", [kept]), as_json)
 
 
 def set_(
@@ -189,12 +192,13 @@ def set_(
         unit=unit,
         heterogeneity=heterogeneity,
     )
-    if study.set(reason=reason, who=who, **changes | protocol.rules()) == before:
+    after = study.set(reason=reason, who=who, **changes | protocol.rules())
+    state = study.snapshot()
+    if after == before:
         done = Section("Nothing changed", ["The study already has these settings."])
     else:
-        state = study.snapshot()
         done = Section(f"Study {study.name}", [f"{state.history[-1].what}."])
-    _show_change(study, done, as_json)
+    _show_change(state, done, as_json)
 
 
 def _cleared(settings: Any, names: list[str]) -> dict[str, Any]:

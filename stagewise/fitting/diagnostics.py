@@ -159,8 +159,7 @@ def fit_notices(model: Model, data: Data, fit: Inference, scatter: Scatter) -> I
         yield Notice(
             "heterogeneity",
             "Intervals are widened for heterogeneity: variances times "
-            f"{number(fit.dispersion[0], 3)},"
-            f" and Student's t on {df:g} df.",
+            f"{number(fit.dispersion[0], 3)}, and Student's t on {df:g} df.",
         )
     yield from _scale_notice(fit.model, data)
     yield from _drift_notice(fit, data)

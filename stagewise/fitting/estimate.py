@@ -5,14 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from stagewise.display import (
-    Displayed,
-    Section,
-    Table,
-    number,
-    strict_json,
-    with_unit,
-)
+from stagewise.display import Displayed, Section, Table, number, strict_json, with_unit
 from stagewise.errors import Notice
 from stagewise.fitting.intervals import METHODS, Inference
 from stagewise.models import Model, Target

@@ -10,16 +10,7 @@ from scipy import special
 
 from stagewise.arrays import Array, frozen, quietly
 from stagewise.data import Data
-from stagewise.display import (
-    Displayed,
-    Section,
-    Table,
-    exact,
-    number,
-    percent,
-    plural,
-    strict_json,
-)
+from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json
 from stagewise.errors import Notice, StagewiseError, one_of
 from stagewise.fitting import diagnostics
 from stagewise.fitting.background import Background

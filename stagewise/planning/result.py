@@ -14,6 +14,7 @@ from stagewise.display import (
     Table,
     at_least,
     exact,
+    labelled,
     number,
     percent,
     plural,
@@ -130,7 +131,7 @@ class Plan(Displayed):
         return [target for target in named if target]
 
     def table(self) -> Table:
-        header = [f"dose ({self.unit})" if self.unit else "dose", "subjects"]
+        header = [labelled("dose", self.unit), "subjects"]
         rows = [
             [exact(dose), str(count)] for dose, count in zip(self.doses, self.counts, strict=True)
         ]

@@ -7,7 +7,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from stagewise.data import Data
-from stagewise.display import Table, exact, number, percent, plural
+from stagewise.display import Table, exact, labelled, number, percent, plural
 from stagewise.planning.result import Plan
 from stagewise.report import plots
 from stagewise.report.methods import methods_paragraph
@@ -26,8 +26,7 @@ _COLUMNS = {
 
 
 def column_names(state: Snapshot) -> list[str]:
-    unit = state.settings.unit
-    return [f"dose ({unit})" if unit else "dose", *_COLUMNS[state.settings.model.kind]]
+    return [labelled("dose", state.settings.unit), *_COLUMNS[state.settings.model.kind]]
 
 
 def results_table(state: Snapshot, data: Data, most: int) -> Table:

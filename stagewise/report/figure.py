@@ -73,7 +73,3 @@ def add_legend(plot: Plot) -> None:
         legend = plot.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9.5)
         for text in legend.get_texts():
             text.set(color=INK, parse_math=False)
-
-
-def labelled(quantity: str, unit: str) -> str:
-    return f"{quantity} ({unit})" if unit else quantity

@@ -5,23 +5,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from stagewise.arrays import Array, quietly
+from stagewise.display import labelled
 from stagewise.fitting.estimate import Estimate
 from stagewise.fitting.fit import Fit, fit_data
 from stagewise.fitting.observations import Observations
 from stagewise.models import Model, Target
 from stagewise.planning.goal import Goal, goal_targets
 from stagewise.planning.result import Plan
-from stagewise.report.figure import (
-    ACCENT,
-    GOOD,
-    INK,
-    MAIN,
-    Plot,
-    add_legend,
-    labelled,
-    log_ticks,
-    new_plot,
-)
+from stagewise.report.figure import ACCENT, GOOD, INK, MAIN, Plot, add_legend, log_ticks, new_plot
 from stagewise.simulation.compare import Comparison
 from stagewise.simulation.result import Simulation
 from stagewise.store.snapshot import Snapshot
@@ -60,8 +51,9 @@ def curve(fit: Fit, plan: Plan | None = None, unit: str = "") -> Plot:
     top = _draw_results(axes, fit)
     if fit.inference:
         axes.fill_between(grid, *fit.band(grid), color=MAIN, alpha=0.15, lw=0, label="95% band")
-        axes.plot(grid, fit.predict(grid), color=MAIN, lw=2, label="fitted curve")
-        top = max(top, min(float(fit.predict(grid).max()), 3 * top))
+        fitted = fit.predict(grid)
+        axes.plot(grid, fitted, color=MAIN, lw=2, label="fitted curve")
+        top = max(top, min(float(fitted.max()), 3 * top))
     if planned.size:
         across = axes.get_xaxis_transform()
         axes.vlines(planned, 0, 1, ACCENT, "dashed", label="next doses", lw=1.3, transform=across)

@@ -11,9 +11,7 @@ from stagewise.planning.goal import progress, stage_size
 from stagewise.planning.plan import as_guess
 from stagewise.planning.plan import plan as plan_stage
 from stagewise.planning.result import Plan
-from stagewise.store.schema import (
-    Json,
-)
+from stagewise.store.schema import Json
 from stagewise.store.snapshot import Snapshot
 
 

@@ -295,8 +295,8 @@ class Study(Displayed):
             ):
                 raise ConflictError(
                     f"{data.source} looks like the half-filled sheet of stage {last}, now "
-                    "completed. "
-                    f"Amend stage {last} with it; or, if it is a new run, record it with --again."
+                    f"completed. Amend stage {last} with it; or, if it is a new run, record it "
+                    "with --again."
                 )
 
 

@@ -62,9 +62,8 @@ _SPREAD = _words(
 _MEAN = _words("mean average avg median sum")
 _LABEL = _words(
     "rep reps replicate tank vial beaker jar dish cage block batch plate well id row index run "
-    "shot "
-    "animal subject sample trial note notes comment comments remarks operator source recorded unit "
-    "units"
+    "shot animal subject sample trial note notes comment comments remarks operator source "
+    "recorded unit units"
 )
 TIME = _words(
     "time times hour hours hr hrs h day days min minutes week weeks duration timepoint reading"

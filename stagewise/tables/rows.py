@@ -130,8 +130,7 @@ def check_one_experiment(
         if not pool:
             raise table.error(
                 f"the column {header} splits the rows into groups ({_values(texts)}). Choose one, "
-                "as "
-                f'in --where "{header.name}={next(filter(None, texts))[:30]}", or use --pool if '
+                f'as in --where "{header.name}={next(filter(None, texts))[:30]}", or use --pool if '
                 "they are different subjects of one experiment."
             )
         table.notes.append(f"Pooled the groups in {header}.")

@@ -90,10 +90,9 @@ def _yes_or_no(
     table: Table, columns: Columns, n: Any, source: str, named: str
 ) -> tuple[Array, Array, str]:
     """`source` and `named` say, for messages, where n and the responses come from."""
-    counted = columns.counted
     alive = _counts(table, columns.alive)[None] if columns.alive and columns.responses else None
     y = np.array(
-        [_tally(table, header, n, named_alive=not columns.responses) for header in counted]
+        [_tally(table, header, n, named_alive=not columns.responses) for header in columns.counted]
     )
     if alive is not None:
         if n is not None and (wrong := np.flatnonzero(np.abs(n - y - alive)[0] > 0)).size:
@@ -106,7 +105,7 @@ def _yes_or_no(
             n, source = y + alive, f"{named} + {columns.alive}"
     if n is None:
         if (many := np.flatnonzero((y > 1).any(axis=0))).size:
-            raise _needs_n(table, counted[0], many[0])
+            raise _needs_n(table, columns.counted[0], many[0])
         n = 1.0
     n = n + np.zeros(y.shape)
     if columns.responses:

@@ -15,12 +15,7 @@ from stagewise.models import Curve
 from stagewise.models.custom import ProbabilityCurve, PsiCurve
 from stagewise.models.formula import C, parse
 from stagewise.models.program import nodes
-from stagewise.theory.survey import (
-    Piece,
-    Survey,
-    is_even,
-    survey,
-)
+from stagewise.theory.survey import Piece, Survey, is_even, survey
 
 _FARTHEST = 1e7
 CAVEAT = "This is a numerical check on a grid, not a proof."

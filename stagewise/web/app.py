@@ -58,9 +58,7 @@ def _login_form() -> Response:
 def _log_in(request: Request, form: Form) -> Response:
     access: Access = request.app.state.access
     if not access.accepts(form.text("token")):
-        response: Response = page("login.html", StagewiseError("That is not the token. Try again."))
-        response.status_code = 401
-        return response
+        return page("login.html", StagewiseError("That is not the token. Try again."), 401)
     response = see("/")
     secure = request.url.scheme == "https"
     response.set_cookie(COOKIE, access.cookie, httponly=True, samesite="lax", secure=secure)

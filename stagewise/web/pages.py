@@ -35,8 +35,8 @@ def _schedules(store: Store, name: str | None = None) -> dict[str, Any]:
 def _settings_page(
     form: Fields, study: Study | None = None, error: StagewiseError | None = None
 ) -> Response:
-    choices = {"aims": study_form.AIMS, "curves": study_form.binary_curves()}
-    return page("settings.html", error, form=form, study=study, **choices)
+    aims, curves = study_form.AIMS, study_form.binary_curves()
+    return page("settings.html", error, form=form, study=study, aims=aims, curves=curves)
 
 
 @router.get("/studies/new")
@@ -74,8 +74,19 @@ def overview(store: TheStore, study: TheStudy, saved: int | None = None) -> Resp
     form = Fields.of(
         n=_suggested_size(state), **study_form.protocol_fields(state.settings.protocol)
     )
-    shown = {"form": form, "saved": saved, **_schedules(store, study.name)}
-    return page("study.html", study=study, state=state, **shown)
+    return _study_page(store, study, state, form, saved=saved)
+
+
+def _study_page(
+    store: Store,
+    study: Study,
+    state: Snapshot,
+    form: Fields,
+    error: StagewiseError | None = None,
+    saved: int | None = None,
+) -> Response:
+    schedules = _schedules(store, study.name)
+    return page("study.html", error, study=study, state=state, form=form, saved=saved, **schedules)
 
 
 def _suggested_size(state: Snapshot) -> int:
@@ -88,16 +99,16 @@ def _suggested_size(state: Snapshot) -> int:
 
 @router.post("/studies/{study_id}/plans")
 def plan_stage(store: TheStore, study: TheStudy, form: Form) -> Response:
+    state = study.snapshot()
     try:
         n: Any = form.number("n", "The number of subjects")
-        guess = study_form.guess_from(form, study.settings.model)
+        guess = study_form.guess_from(form, state.settings.model)
         rules = study_form.rules_from(form)
         # A double click repeats the key. Going back and changing the form makes a new request.
-        key = f"{form.values} {study.snapshot().revision}"
+        key = f"{form.values} {state.revision}"
         study.plan(n, guess=guess, who=form.who, key=key, **rules)
     except StagewiseError as error:
-        shown = {"form": form, "saved": None, **_schedules(store, study.name)}
-        return page("study.html", error, study=study, state=study.snapshot(), **shown)
+        return _study_page(store, study, state, form, error)
     return see(f"/studies/{study.id}")
 
 

@@ -41,10 +41,14 @@ def in_page_words(message: str) -> str:
     return re.sub(r"--([a-z-]+)", label, _COMMAND_HINT.sub("", message).replace("`", ""))
 
 
-def page(template: str, error: StagewiseError | None = None, **values: Any) -> HTMLResponse:
+def page(
+    template: str, error: StagewiseError | None = None, status: int | None = None, **values: Any
+) -> HTMLResponse:
     message = in_page_words(str(error or ""))
     text = _TEMPLATES.get_template(template).render(error=message, **values)
-    return HTMLResponse(text.encode(errors="replace"), status_of(error) if error else 200)
+    return HTMLResponse(
+        text.encode(errors="replace"), status or (status_of(error) if error else 200)
+    )
 
 
 def see(place: str) -> RedirectResponse:
@@ -71,6 +75,4 @@ def refusal(
 ) -> Response:
     if is_api(request):
         return JSONResponse({"detail": message.encode(errors="replace").decode()}, status, headers)
-    response = page("refusal.html", StagewiseError(message))
-    response.status_code = status
-    return response
+    return page("refusal.html", StagewiseError(message), status)
