@@ -1,11 +1,12 @@
 """What a lab observed: one row for each group of subjects."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from stagewise import units
 from stagewise.arrays import Array, frozen
 from stagewise.display import Displayed, Section, Table, exact, plural
 from stagewise.errors import StagewiseError
@@ -22,7 +23,8 @@ class Data(Displayed):
 
     For counts, it is the count and `n` the exposure; for rates, the mean of `n` measurements.
     `n` defaults to 1. `stage` numbers the stage of each row. `notes` says how a file was read,
-    `source` which file it was, and `unfilled` how many of its rows had no result yet.
+    `source` which file it was, and `unfilled` how many of its rows had no result yet. `unit` is
+    that of the doses, `sheet` the code of the bench sheet, and `file` a digest of the file.
     """
 
     dose: Array
@@ -32,6 +34,9 @@ class Data(Displayed):
     notes: tuple[str, ...]
     source: str
     unfilled: int
+    unit: str
+    sheet: str
+    file: str
 
     def __init__(
         self,
@@ -43,6 +48,9 @@ class Data(Displayed):
         notes: Sequence[str] = (),
         source: str = "",
         unfilled: int = 0,
+        unit: str = "",
+        sheet: str = "",
+        file: str = "",
     ) -> None:
         doses = as_numbers(dose, "dose")
         given = {"dose": doses, "n": 1 if n is None else n, "response": response, "stage": stage}
@@ -56,6 +64,7 @@ class Data(Displayed):
                 )
             object.__setattr__(self, name, frozen(column, int if name == "stage" else float))
         vars(self).update(notes=tuple(notes), source=source, unfilled=unfilled)
+        vars(self).update(unit=unit, sheet=sheet, file=file)
         if (negative := np.flatnonzero(self.n < 0)).size:
             row = negative[0]
             raise StagewiseError(f"Row {row + 1}: n is {self.n[row]:g}. It cannot be negative.")
@@ -69,6 +78,21 @@ class Data(Displayed):
     def subjects(self) -> float:
         total = float(self.n.sum())
         return int(total) if total.is_integer() else total
+
+    def in_unit(self, unit: str) -> "Data":
+        """The same results with their doses in `unit`. Doses with no unit are taken to be in it."""
+        if not (unit and self.unit) or (factor := units.factor(self.unit, unit)) == 1:
+            return self
+        if factor is None:
+            raise StagewiseError(
+                f"The doses of {self.source or 'the data'} are in {self.unit}, which cannot be "
+                f"converted to {unit}. Convert them; or, if the two mean the same here, read them "
+                f'with --dose-unit "{unit}".'
+            )
+        doses, which = np.unique(self.dose, return_inverse=True)
+        converted = np.array([units.scaled(dose, factor) for dose in doses.tolist()])[which]
+        note = f"Converted the doses from {self.unit} to {unit} (times {factor:g})."
+        return replace(self, dose=converted, unit=unit, notes=(*self.notes, note))
 
     def take(self, rows: Array) -> "Data":
         return Data(self.dose[rows], self.n[rows], self.response[rows], stage=self.stage[rows])

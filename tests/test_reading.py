@@ -12,8 +12,9 @@ from odf.table import Table, TableCell, TableRow
 from odf.text import P
 
 import stagewise as sw
+from stagewise.tables.bench_sheet import bench_sheet
 from stagewise.tables.reader import read_design
-from stagewise.tables.writing import bench_sheet, csv_text
+from stagewise.tables.writing import csv_text
 
 LOGIT, RATES = sw.Model("logit"), sw.Model("michaelis-menten")
 CLEAN = sw.Data([0, 1.5, 30], [20, 20, 19], [0, 7, 18])

@@ -89,7 +89,14 @@ class FileOptions:
         list[str] | None, under("File", "The responses; repeat it for replicates.")
     ] = None
     alive_column: Annotated[str | None, under("File", "Those that did not respond.")] = None
+    frequency_column: Annotated[
+        str | None, under("File", "How many subjects a row stands for.")
+    ] = None
     subjects: Annotated[float | None, under("File", "The subjects in every row.")] = None
+    shares: Annotated[
+        str | None, under("File", "Responses are given as: percent or proportion.")
+    ] = None
+    dose_unit: Annotated[str | None, under("File", "The unit that the file's doses are in.")] = None
     where: Annotated[
         list[str] | None, under("File", "Read only these rows.", metavar="COLUMN=VALUE")
     ] = None

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from stagewise.data import Data
     from stagewise.planning.result import Plan
 
-_BLANK_SHEET = re.compile(rb"[a-z,]+\r?\n([^\n]*,\r?\n)*")
-
 
 def _printable(text: str) -> str:
     """Text from a file must not be able to steer the terminal."""
@@ -79,17 +77,8 @@ def _start_of(path: Path, size: int) -> bytes:
 
 
 def _write_sheet(path: Path, plan: "Plan") -> Section:
-    """Write a bench sheet. A file of that name may hold results, so it is kept unless blank."""
-    from stagewise.tables.writing import bench_sheet, unused_name, write_atomically
+    from stagewise.tables.bench_sheet import write_sheet
 
-    lines, sheet = [f"Wrote {path}. Fill in its last column."], bench_sheet(plan)
-    if path.exists() and path.stat().st_size and not _BLANK_SHEET.fullmatch(_start_of(path, 2**26)):
-        try:
-            kept = path.rename(unused_name(path))
-        except OSError as error:
-            raise StagewiseError(
-                f"Cannot move {path} aside: {error.strerror}. Close it, or choose another name."
-            ) from None
-        lines.append(f"The file that had that name is now {kept}.")
-    write_atomically(path, sheet)
-    return Section("Bench sheet", lines)
+    kept = write_sheet(path, plan)
+    moved = [f"The file that had that name is now {kept}."] * bool(kept)
+    return Section("Bench sheet", [f"Wrote {path}. Fill in its last column.", *moved])

@@ -253,9 +253,9 @@ def import_(
 ) -> None:
     """Add an exported study to the store."""
     from stagewise.store.transfer import check_format
-    from stagewise.tables.reader import file_content
+    from stagewise.tables.source import opened
 
-    content, shown = file_content(file, _MOST_IMPORTED)
+    content, shown, *_ = opened(file, _MOST_IMPORTED)
     if len(content) > _MOST_IMPORTED:
         raise StagewiseError(f"{shown} is over 500 MB. Copy the store's own file instead.")
     try:

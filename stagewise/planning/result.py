@@ -108,6 +108,8 @@ class Plan(Displayed):
     unit: str = ""
     number: int | None = None
     """The plan's number in its study, once it is stored."""
+    sheet: str = ""
+    """The code on a stored plan's bench sheet, by which its results find their way back."""
 
     @property
     def n(self) -> int:

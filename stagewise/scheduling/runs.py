@@ -20,7 +20,8 @@ from stagewise.scheduling.schedules import Run, Schedule
 from stagewise.store.schema import RunRow, ScheduleRow, StudyRow, timestamp
 from stagewise.store.settings import clean_text
 from stagewise.store.store import Store
-from stagewise.tables.writing import bench_sheet, file_stem, write_atomically
+from stagewise.tables.bench_sheet import bench_sheet
+from stagewise.tables.writing import file_stem, write_atomically
 
 LEASE = timedelta(seconds=60)
 """A run whose worker has been silent for this long has crashed."""

@@ -1,29 +1,16 @@
 """Which columns hold the doses, the subjects and the responses. Where that is open, ask."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypedDict
 
 from stagewise.display import listing
-from stagewise.tables.cells import is_value
 from stagewise.tables.headers import Header, Role
+from stagewise.tables.options import ReadOptions, response_names, single_names
+from stagewise.tables.other_models import other_model
+from stagewise.tables.spellings import is_value
 from stagewise.tables.table import NoResultsError, Table
 
-
-class ReadOptions(TypedDict, total=False):
-    """What settles an ambiguous file. Columns go by name, or by number from 1."""
-
-    dose_column: str | None
-    n_column: str | None
-    response_column: str | Sequence[str] | None
-    alive_column: str | None
-    subjects: float | None
-    where: Mapping[str, object] | None
-    pool: bool
-    worksheet: str | None
-    decimal: str | None
-    encoding: str | None
+_MAY_BE_REPLICATES = {Role.REPLICATE, Role.INCIDENTAL, Role.LABEL, Role.UNKNOWN, Role.DOSE}
 
 
 @dataclass
@@ -34,6 +21,11 @@ class Columns:
     responses: list[Header]
     n: list[Header] = field(default_factory=list)
     alive: Header | None = None
+    frequency: Header | None = None
+
+    @property
+    def response(self) -> Header | None:
+        return next(iter(self.responses), None)
 
     @property
     def counted(self) -> list[Header]:
@@ -42,22 +34,21 @@ class Columns:
 
     @property
     def used(self) -> list[Header]:
-        return [self.dose, *self.responses, *self.n, *([self.alive] if self.alive else [])]
+        return [self.dose, *self.responses, *self.n, *filter(None, (self.alive, self.frequency))]
 
-
-def single_names(options: ReadOptions) -> list[str | None]:
-    return [options.get("dose_column"), options.get("n_column"), options.get("alive_column")]
-
-
-def response_names(options: ReadOptions) -> list[str]:
-    names = options.get("response_column") or []
-    return [names] if isinstance(names, str) else list(names)
+    def unused(self, table: Table) -> list[Header]:
+        used = [part for header in self.used for part in (header, *header.parts)]
+        return [header for header in table.headers if header not in used]
 
 
 def choose(table: Table, kind: str, options: ReadOptions) -> Columns:
-    dose, n, alive = (table.named(name) if name else None for name in single_names(options))
+    dose, n, alive, frequency = (table.named(x) if x else None for x in single_names(options))
     responses = [table.named(name) for name in response_names(options)]
-    given = [header for header in (dose, n, alive, *responses) if header]
+    given = [
+        part
+        for header in filter(None, (dose, n, alive, frequency, *responses))
+        for part in (header, *header.parts)
+    ]
     if len(set(given)) < len(given):
         raise table.error("one column is named for two things. Give each its own.")
     if not table.has_header and not given:
@@ -65,14 +56,32 @@ def choose(table: Table, kind: str, options: ReadOptions) -> Columns:
     free = [header for header in table.headers if header not in given]
     dose = dose or _dose(table, free)
     free = [header for header in free if header != dose]
+    has_n = n or options.get("subjects")
     if not responses and not alive:
         responses, alive = _responses(table, free, kind)
-    elif responses and not alive and kind == "binary" and not n and not _with_role(free, Role.N):
-        alive = _only(table, _with_role(free, Role.ALIVE), "survivors", "--alive-column")
+    elif kind == "binary" and not has_n and not any(h.firm for h in _with_role(free, Role.N)):
+        responses, alive = _with_the_rest(table, free, responses, alive)
     free = [header for header in free if header not in (*responses, alive)]
-    if n or options.get("subjects") or (kind == "rate" and len(responses) > 1):
-        return Columns(dose, responses, [n] if n else [], None if responses else alive)
+    if has_n or frequency or (kind == "rate" and len(responses) > 1):
+        return Columns(dose, responses, [n] if n else [], None if responses else alive, frequency)
     return Columns(dose, responses, _subjects(table, free, responses), alive)
+
+
+def _with_the_rest(
+    table: Table, free: list[Header], responses: list[Header], alive: Header | None
+) -> tuple[list[Header], Header | None]:
+    """With no total, the outcome that the user named needs the other outcomes beside it."""
+    if responses and alive:
+        return [table.sum_of(responses)] if len(responses) > 1 else responses, alive
+    outcomes = [header for header in free if header.role in (Role.RESPONSE, Role.ALIVE)]
+    outcomes = [header for header in outcomes if header.firm and not header.is_share]
+    opposite = Role.ALIVE if responses and responses[0].role != Role.ALIVE else Role.RESPONSE
+    what = ("survivors", "--alive-column") if responses else ("response", "--response-column")
+    if not (other := _only(table, _with_role(outcomes, opposite), *what)):
+        return responses, alive
+    if alive:
+        return [other], alive
+    return [table.sum_of(responses)] if len(responses) > 1 else responses, other
 
 
 def choose_design(table: Table, options: ReadOptions) -> Columns:
@@ -113,10 +122,10 @@ def _only(table: Table, candidates: list[Header], what: str, option: str) -> Hea
     return candidates[0] if candidates else None
 
 
-def _missing(table: Table, what: str) -> Exception:
+def _missing(table: Table, what: str, hint: str = "") -> Exception:
+    cure = "Name them with --dose-column, --n-column and --response-column."
     return table.error(
-        f"no column looks like the {what}. The columns are {table.names()}. "
-        "Name them with --dose-column, --n-column and --response-column."
+        f"no column looks like the {what}. The columns are {table.names()}. {hint or cure}"
     )
 
 
@@ -126,6 +135,9 @@ def _dose(table: Table, free: list[Header]) -> Header:
     if any(header.words == {"dose"} for header in candidates):
         candidates = [header for header in candidates if "nominal" not in header.words]
     candidates = [header for header in candidates if header.firm or not header.numbered()]
+    if len(candidates) > 1:  # A treatment's name or a stock's strength is not the dose.
+        varied = [h for h in candidates if len(set(filter(is_value, table.column(h)[:200]))) > 1]
+        candidates = varied or candidates
     if dose := _only(table, candidates, "dose", "--dose-column"):
         return dose
     raise _missing(table, "dose")
@@ -148,7 +160,7 @@ def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header
     named, alive = _with_role(free, Role.RESPONSE), _with_role(free, Role.ALIVE)
     runs = _replicates(free, {Role.RESPONSE})
     if not runs and not any(header.firm for header in named) and not alive:
-        runs = _replicates(free, {Role.LABEL, Role.UNKNOWN, Role.DOSE})
+        runs = _replicates(free, _MAY_BE_REPLICATES)
     if len(runs) == 1:
         return runs[0], None
     if kind == "binary" and not all(header.is_share for header in named + alive):
@@ -164,7 +176,8 @@ def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header
         else _only(table, alive, "survivors", "--alive-column")
     )
     if not response and not survivors:
-        raise NoResultsError(_missing(table, "response"))
+        hints = (other_model(table, header, kind) for header in free)
+        raise NoResultsError(_missing(table, "response", next(filter(None, hints), "")))
     return [response] if response and (response.firm or not survivors) else [], survivors
 
 
@@ -183,6 +196,8 @@ def _subjects(table: Table, free: list[Header], responses: list[Header]) -> list
     candidates = [
         header for header in _with_role(free, Role.N) if header.firm or not is_row_number(header)
     ]
+    if len(candidates) > 1:  # "total" says more than the name of what was counted.
+        candidates = [h for h in candidates if h.words & {"n", "total"}] or candidates
     if len(responses) > 1:  # Beside replicates, a total is as likely to be their sum.
         candidates = [
             header for header in candidates if not header.words & {"total", "tot", "totals"}

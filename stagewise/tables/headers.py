@@ -1,10 +1,12 @@
 """What a column's name says it holds."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from stagewise.tables.cells import plain
+from stagewise import units
+from stagewise.tables.spellings import plain
 
 
 class Role(Enum):
@@ -12,66 +14,90 @@ class Role(Enum):
     N = auto()
     RESPONSE = auto()
     ALIVE = auto()
+    OUTCOME = auto()
+    """Neither clearly a response nor clearly none: moribund, missing."""
+    FREQUENCY = auto()
     STAGE = auto()
+    SHEET = auto()
+    UNIT = auto()
     SUMMARY = auto()
     """Worked out from other columns: a mean, a standard deviation."""
+    REPLICATE = auto()
+    NOTE = auto()
+    INCIDENTAL = auto()
+    """A vessel's number, an operator, the temperature: part of one experiment, as a rule."""
     LABEL = auto()
-    """Tells replicates or subjects apart, or comments on them."""
+    """Names rows or sets of rows, which may or may not be different experiments."""
     GROUP = auto()
     """Tells experiments apart, which must not be pooled unasked."""
     UNKNOWN = auto()
 
 
 def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
+    """Each word, and its plural."""
+    return frozenset(word + ending for word in text.split() for ending in ("", "s"))
 
 
-_DOSE = _words(
-    "dose doses dosage conc concs concn concentration concentrations substrate stimulus logdose "
-    "ldose logconc"
-)
-_WEAK_DOSE = _words("x s level treatment exposure height")
-_N = _words(
-    "n total totals tot subjects exposed tested treated trials animals insects organisms "
-    "individuals ntot ntotal nexposed"
-)
-_WEAK_N = _words("number num no size")
-_EXPOSURE = _words("exposure cells area volume offset")
-_RESPONSE = _words("response responses resp responded responding responders result outcome y")
+_DOSE = _words("dose dosage conc concn concentration substrate stimulus logdose ldose logconc")
+_WEAK_DOSE = _words("x s level treatment exposure height amount intensity contrast gy moi")
+_AMOUNT = _words("ppm ppb copy copies dilution inoculum titer titre spore")
+_N = _words("total tot exposed tested treated init introduced sown inoculated") | {
+    *("n", "subjects", "trials", "animals", "insects", "organisms", "individuals", "wells")
+}
+_WEAK_N = _words("number num no nb size start initial larvae flies fish mice") | {
+    *("replicates", "reps", "tubes", "reactions", "seeds", "eggs", "embryos", "plants", "adults")
+}
+_EXPOSURE = _words("exposure cell area volume offset seeded plated scored effort inoculated")
+_RESPONSE = _words("response resp responded responding responder result outcome y")
 _BINARY = _words(
-    "dead death deaths died killed kill kills mortality mort affected positive positives events "
-    "successes immobile immobilised immobilized ndead fired"
+    "dead death died killed kill mortality mort morte affected positive pos event success "
+    "successes immobile immobilised immobilized fired infested infected diseased incidence correct "
+    "detected detection hit yes cpe malformed tumour tumor"
 )
+CYCLES = _words("ct cq cp")
+_COUNT = _words(
+    "count colony colonies cfu pfu plaque event offspring neonate aberration dicentric revertant "
+    "foci micronuclei"
+)
+_RATE = _words("rate velocity activity v0 vo")
 _OF_KIND = {
-    "binary": (_BINARY, _words("r count status go effect")),
-    "count": (
-        _words("count counts colonies cfu plaques events offspring aberrations dicentrics"),
-        _BINARY | _words("number alive survivors total"),
-    ),
-    "rate": (_words("rate rates velocity activity v0 vo"), _words("v signal")),
+    "binary": (_BINARY, _words("r count status go effect") | CYCLES),
+    "count": (_COUNT, _BINARY | _words("number alive survivor total")),
+    "rate": (_RATE, _words("v signal")),
 }
 _ALIVE = _words(
-    "alive survived survivors surviving survival live living nalive unaffected negative negatives "
-    "nonresponders mobile failures"
+    "alive survived survivor surviving survival live living negative neg nonresponder mobile "
+    "failure healthy incorrect wrong"
 )
+THRIVING = _words("germinated germination hatched emerged emergence viable normal fertilised")
+"""A toxicant makes these rarer, but a hormone or a nutrient may make them commoner."""
+_OUTCOME = _words("moribund knockdown knocked kd paralysed paralyzed missing lost escaped")
+MEASURED = _words(
+    "inhibition viability absorbance od fluorescence luminescence rfu rlu growth length mass "
+    "biomass weight yield"
+)
+_FREQUENCY = _words("freq frequency frequencies")
 _SHARE = _words("% percent percentage pct perc proportion prop fraction frac")
 _SPREAD = _words(
     "sd se sem std stdev stddev cv variance var deviation error corrected expected fitted "
     "predicted probit logit"
 )
 _MEAN = _words("mean average avg median sum")
-_LABEL = _words(
-    "rep reps replicate tank vial beaker jar dish cage block batch plate well id row index run "
-    "shot animal subject sample trial note notes comment comments remarks operator source "
-    "recorded unit units"
+_REPLICATE = _words("rep repl replicate replication duplicate repeat")
+_NOTE = _words("note comment remark observation")
+_INCIDENTAL = _words(
+    "tank vial beaker jar dish cage cup pot tube flask bottle vessel well row index shot operator "
+    "initials technician analyst observer temp temperature ph humidity oxygen"
 )
-TIME = _words(
-    "time times hour hours hr hrs h day days min minutes week weeks duration timepoint reading"
-)
+_LABEL = _words("block batch plate id run animal subject sample trial source recorded date")
+CLOCK = _words("time hour hr h min minute timepoint reading hpf hpi hat dpi dpf dat duration")
+TIME = CLOCK | _words("day week")
 _GROUP = TIME | _words(
     "strain group sex species population clone line compound chemical drug genotype enzyme "
-    "inhibitor condition site month date experiment state"
+    "inhibitor condition site month experiment state accession variety cultivar isolate"
 )
+_OUTCOMES = _RESPONSE | _BINARY | _ALIVE | THRIVING
+_COUNTED = _OUTCOMES | _COUNT | _N | _EXPOSURE
 
 
 @dataclass(frozen=True)
@@ -83,16 +109,20 @@ class Header:
     words: frozenset[str]
     role: Role
     firm: bool = True
+    parts: tuple["Header", ...] = ()
+    """For a column that was added up from others, those columns."""
 
     @classmethod
     def of(cls, index: int, name: str, kind: str) -> "Header":
         text = plain(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name))
         text = re.sub(r"\[s\]", "substrate", text)
         main = re.sub(r"(?<=.)[(\[].*", "", text)
-        words = frozenset(re.findall(r"%|v0|[^\W\d_]+", main))
+        words = frozenset(_parted(re.findall(r"%|v0|[^\W\d_]+", main)))
         role, firm = _role(words, main, kind)
         if role == Role.UNKNOWN and main != text:
             role, firm = _role(frozenset(re.findall(r"[^\W\d_]{3,}", text)), text, kind)
+        if role == Role.UNKNOWN and units.is_concentration(units.unit_in(name)):
+            role = Role.DOSE
         return cls(
             index,
             " ".join(name.split()),
@@ -107,7 +137,7 @@ class Header:
 
     @property
     def is_percent(self) -> bool:
-        return bool(self.words & _SHARE - {"proportion", "prop", "fraction", "frac"})
+        return bool(self.words & _SHARE - _words("proportion prop fraction frac"))
 
     @property
     def is_log(self) -> bool:
@@ -115,7 +145,11 @@ class Header:
 
     @property
     def is_mean(self) -> bool:
-        return bool(self.words & _MEAN - {"sum"}) and not self.words & _SPREAD
+        return bool(self.words & _MEAN - _words("sum")) and not self.words & _SPREAD
+
+    @property
+    def is_negated(self) -> bool:
+        return bool(self.words & {"not", "non"})
 
     def numbered(self) -> tuple[str, int] | None:
         """The stem and number of a name such as `rep 2`."""
@@ -126,28 +160,48 @@ class Header:
         return f'"{self.name}"' if self.name else f"column {self.index + 1}"
 
 
+def _parted(words: list[str]) -> Iterator[str]:
+    """Split words that were run together, as in Nmort and ungerminated."""
+    for word, following in zip(words, [*words[1:], ""], strict=False):
+        negated = re.fullmatch(r"(?:not|non|un)(.+)", word)
+        counted = (word.removeprefix(prefix) for prefix in ("number", "num", "nb", "no", "n"))
+        if word == "no" and following in ("response", "go", "effect", "growth"):
+            yield "not"
+        elif word in _COUNTED | _NOTE:
+            yield word
+        elif negated and negated[1] in _OUTCOMES:
+            yield from ("not", negated[1])
+        else:
+            yield next((rest for rest in counted if len(rest) > 2 and rest in _COUNTED), word)
+
+
 def _role(words: frozenset[str], text: str, kind: str) -> tuple[Role, bool]:
     firm_response, weak_response = _OF_KIND.get(kind, _OF_KIND["binary"])
     binary, alone = kind == "binary", len(words - _SHARE) <= 1
-    negated = re.match(r"(not|non)[\s_-]+\w|no[\s_-]+(response|go|effect)$", text)
+    negated, spared = bool(words & {"not", "non"}), bool(words & (_ALIVE | THRIVING))
     rules = [
         (words & _SPREAD, Role.SUMMARY, True),
-        (
-            words & _DOSE and not words & {"group", "inhibitor", "enzyme", "unit", "units", "id"},
-            Role.DOSE,
-            True,
-        ),
+        (words & {"unit", "units"} and words <= {"unit", "units", "of", *_DOSE}, Role.UNIT, True),
+        (words & _DOSE and not words & {"group", "inhibitor", "enzyme", "id"}, Role.DOSE, True),
         (words & _MEAN, Role.SUMMARY, True),
-        (binary and (words & _ALIVE or negated), Role.ALIVE, True),
+        (binary and negated and spared, Role.RESPONSE, True),
+        (binary and (negated or spared), Role.ALIVE, True),
+        (kind == "count" and words & _EXPOSURE and not words & _COUNT, Role.N, True),
         (words & (_RESPONSE | firm_response) and not words & {"time", "date"}, Role.RESPONSE, True),
+        (binary and words & _OUTCOME, Role.OUTCOME, True),
         (words == {"stage"}, Role.STAGE, True),
-        (kind == "count" and words & _EXPOSURE, Role.N, True),
-        (words & weak_response and alone, Role.RESPONSE, False),
+        (words == {"sheet"}, Role.SHEET, True),
+        (words & _FREQUENCY and alone, Role.FREQUENCY, True),
+        (words & weak_response and (alone or words & CYCLES), Role.RESPONSE, False),
         (words & _N or words == {"sample", "size"} or words == {"group", "size"}, Role.N, True),
-        (binary and words & _SHARE and alone, Role.RESPONSE, False),
+        (binary and words & _SHARE and alone and not words & MEASURED, Role.RESPONSE, False),
         (words & _GROUP, Role.GROUP, True),
+        (words & _WEAK_N - {"initials"} and alone, Role.N, False),
+        (words & _REPLICATE, Role.REPLICATE, True),
+        (words & _NOTE, Role.NOTE, True),
+        (words & _INCIDENTAL, Role.INCIDENTAL, True),
         (words & _LABEL or text in ("", "#") or text.startswith("unnamed"), Role.LABEL, True),
-        (words & _WEAK_DOSE and alone, Role.DOSE, False),
+        ((words & _WEAK_DOSE and alone) or words & _AMOUNT, Role.DOSE, False),
         (words & _WEAK_N, Role.N, False),
     ]
     return next(((role, firm) for applies, role, firm in rules if applies), (Role.UNKNOWN, False))

@@ -1,20 +1,20 @@
 """The table within a file: its header, its rows of results, and each column as numbers."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
 from stagewise.arrays import Array
 from stagewise.errors import StagewiseError
-from stagewise.tables import cells
-from stagewise.tables.cells import is_value, plain
-from stagewise.tables.grid import MOST_ROWS, TOP_ROWS, Grid, too_large
+from stagewise.tables import spellings
 from stagewise.tables.headers import Header, Role
+from stagewise.tables.raw_cells import MOST_ROWS, TOP_ROWS, Grid, row_list, too_large
+from stagewise.tables.spellings import is_value, plain
 
-_MAIN_ROLES = {Role.DOSE, Role.N, Role.RESPONSE, Role.ALIVE}
+MAIN_ROLES = {Role.DOSE, Role.N, Role.RESPONSE, Role.ALIVE}
 _NOT_PLAIN_NUMBER = re.compile(r"[^0-9.eE+\- ]")
 
 
@@ -32,7 +32,11 @@ class Table:
     lines: Array
     default_mark: str | None
     notes: list[str]
+    typed: set[str]
     mark: str | None = None
+    read_columns: list[Header] = field(default_factory=list)
+    """The columns that are used, whose numbers say most about the decimal mark."""
+    above: list[tuple[int, list[str]]] = field(default_factory=list)
     _columns: dict[int, list[str]] = field(default_factory=dict)
 
     @classmethod
@@ -45,13 +49,11 @@ class Table:
         lines = np.flatnonzero(filled) + first + grid.first_row
         names = list(grid.rows[at]) if at >= 0 else []
         if not names:  # Titles may stand above a table with no header.
-            start = next((i for i, row in enumerate(rows[:TOP_ROWS]) if any(map(is_value, row))), 0)
-            rows, lines = rows[start:], lines[start:]
-        if (
-            names
-            and rows
-            and not any(is_value(cell) or cells.CONTROL.fullmatch(plain(cell)) for cell in rows[0])
-        ):
+            at = next((i for i, row in enumerate(rows[:TOP_ROWS]) if any(map(is_value, row))), 0)
+            above, above_lines, rows, lines = rows[:at], lines[:at], rows[at:], lines[at:]
+        else:
+            above, above_lines = grid.rows[:at], np.arange(at) + grid.first_row
+        if names and rows and _is_units(rows[0]):
             units = rows[0] + [""] * len(names)
             names = [
                 f"{name} ({unit.strip('()[] ')})" if name and unit.strip() else name
@@ -70,7 +72,22 @@ class Table:
             names.insert(0, "")  # R writes its row numbers without a name.
         names += [""] * (max(map(len, rows), default=0) - len(names))
         headers = [Header.of(index, name, kind) for index, name in enumerate(names)]
-        return cls(grid.name, headers, rows, lines, grid.decimal, list(grid.notes))
+        table = cls(grid.name, headers, rows, lines, grid.decimal, list(grid.notes), grid.typed)
+        table.above = [
+            (int(line), row) for line, row in zip(above_lines, above, strict=True) if any(row)
+        ]
+        return table
+
+    def account_for_titles(self) -> None:
+        """Say which rows above the header were passed over. A table there is not a title."""
+        tabular = [line for line, row in self.above if _is_numbers(row)]
+        if len(tabular) > 2:
+            raise StagewiseError(
+                f"{self.name} has a second table, in {row_list(tabular)}. Save each in its own "
+                "file, or make them one table with a column that tells them apart."
+            )
+        if self.above:
+            self.notes.append(f"Skipped titles in {row_list(line for line, _ in self.above)}.")
 
     @property
     def has_header(self) -> bool:
@@ -81,6 +98,21 @@ class Table:
         if at not in self._columns:
             self._columns[at] = [row[at].strip() if at < len(row) else "" for row in self.rows]
         return self._columns[at]
+
+    def replace(self, header: Header, texts: list[str]) -> None:
+        for row, text in zip(self.rows, texts, strict=True):
+            row += [""] * (header.index + 1 - len(row))
+            row[header.index] = text
+        self._columns[header.index] = texts
+
+    def sum_of(self, headers: list[Header]) -> Header:
+        """Add a column that is the sum of some others."""
+        name = "+".join(header.name for header in headers)
+        total = np.sum([self.numbers(header, whole=True)[0] for header in headers], axis=0)
+        header = Header(len(self.headers), name, frozenset(), Role.UNKNOWN, parts=tuple(headers))
+        self.headers.append(header)
+        self.replace(header, ["" if np.isnan(each) else f"{each:.15g}" for each in total])
+        return header
 
     def keep(self, wanted: Array) -> None:
         if not wanted.all():
@@ -96,6 +128,8 @@ class Table:
         ]
         if not matches and wanted.isdecimal() and 0 < int(wanted) <= len(self.headers):
             matches = [self.headers[int(wanted) - 1]]
+        if not matches and "+" in wanted.strip("+"):
+            return self.sum_of([self.named(part) for part in wanted.split("+") if part])
         if len(matches) > 1:
             numbers = " or ".join(str(header.index + 1) for header in matches)
             raise self.error(
@@ -118,32 +152,43 @@ class Table:
             place.append(f"column {header}" if header.name else str(header))
         return StagewiseError(f"{', '.join(place)}: {message}")
 
-    @cached_property
-    def _marks_seen(self) -> set[str]:
-        sample = self.rows[:: len(self.rows) // 5000 + 1]
-        return cells.decimal_marks({cell for row in sample for cell in row})
-
     def numbers(
         self, header: Header, words: dict[str, float] | None = None, *, whole: bool = False
     ) -> tuple[Array, str]:
         """A column's values, NaN where it is unfilled, and the unit that its cells share."""
+        values, unit = self._parsed(header, words or {}, whole)
+        if whole:  # A formula such as 0.07*100 leaves a count a hair from whole.
+            values = np.where(np.abs(values - values.round()) < 1e-7, values.round(), values)
+        return values, unit
+
+    def numbers_if_any(self, header: Header) -> Array | None:
+        """The values of a column that holds plain numbers, and at least one; else None."""
+        notes = len(self.notes)
+        try:
+            values, unit = self.numbers(header, whole=True)
+        except StagewiseError:
+            return None
+        finally:
+            del self.notes[notes:]
+        return None if unit or np.isnan(values).all() else values
+
+    def _parsed(self, header: Header, words: dict[str, float], whole: bool) -> tuple[Array, str]:
         texts = self.column(header)
         joined = "".join(texts)
-        if not _NOT_PLAIN_NUMBER.search(joined) and (
-            "." not in joined or self._mark_for(".") == "."
-        ):
-            try:
+        mark = self.mark
+        if "." in joined or "," in joined:
+            mark = mark or self._decimal_mark(header)
+        if not (words or _NOT_PLAIN_NUMBER.search(joined)) and ("." not in joined or mark == "."):
+            with suppress(ValueError):  # Some cell is empty or malformed; see which, below.
                 return np.array(texts, dtype=float), ""
-            except ValueError:
-                pass  # Some cell is empty or malformed; the careful way will say which.
         values = dict.fromkeys(texts, np.nan)
         units: dict[str, str] = {}
         for text in values:
             bare = plain(text)
-            if words and bare in words:
+            if bare in words:
                 values[text] = words[bare]
-            elif bare not in cells.UNFILLED:
-                values[text], unit = self._number(header, text, whole)
+            elif bare not in spellings.UNFILLED:
+                values[text], unit = self._number(header, text, mark, whole)
                 if values[text]:  # 0 is 0 in any unit.
                     units.setdefault(unit, text)
         if len(units.keys() - {""}) > 1 or (len(units) > 1 and "%" not in units):
@@ -156,30 +201,68 @@ class Table:
             )
         return np.array([values[text] for text in texts]), max(units, default="")
 
-    def _mark_for(self, sign: str) -> str | None:
-        """The decimal mark, for a cell whose one `sign` could also separate thousands."""
-        if self.mark or len(self._marks_seen) == 1:
-            return self.mark or min(self._marks_seen)
-        return self.default_mark if sign == "." and not self._marks_seen else None
+    def _marks_in(self, headers: list[Header]) -> set[str]:
+        """The decimal marks that these columns show beyond doubt. Remarks show nothing."""
+        marks: set[str] = set()
+        for header in headers:
+            sample = self.column(header)[:: len(self.rows) // 5000 + 1]
+            texts = {plain(text) for text in set(sample) - self.typed} - spellings.UNFILLED
+            numbers = [spellings.as_number(text) for text in texts]
+            if header in self.read_columns or all(each and not each.unit for each in numbers):
+                marks |= {each.marks[0] for each in numbers if each and len(each.marks) == 1}
+        return marks
 
-    def _number(self, header: Header, text: str, whole: bool) -> tuple[float, str]:
-        number = cells.as_number(plain(text))
+    def _decimal_mark(self, header: Header) -> str | None:
+        """The mark in this column, else in those that are read, else in the file."""
+        if marks := self._marks_in([header]) or self._marks_in(self.read_columns):
+            return marks.pop() if len(marks) == 1 else None
+        if not (marks := self._marks_in(self.headers)):
+            return self.default_mark if "," not in "".join(self.column(header)) else None
+        # A column that is not even read may not overrule the format, and make 1.125 a thousand.
+        overrules = self.default_mark not in (None, *marks) and "." in "".join(self.column(header))
+        return marks.pop() if len(marks) == 1 and not overrules else None
+
+    def _number(
+        self, header: Header, text: str, mark: str | None, whole: bool
+    ) -> tuple[float, str]:
+        if text in self.typed and text not in ("nan", "inf", "-inf"):
+            return float(text), ""
+        if (power := spellings.as_power(plain(text))) is not None:
+            return power, ""
+        number = spellings.as_number(plain(text))
         if number is None or (self.mark and self.mark not in number.marks):
             problem = f'"{text[:40]}" is not a number. Correct it, or remove the row.'
             raise self.error(problem, self.column(header).index(text), header)
-        mark = "."
-        if number.is_ambiguous:
-            sign = number.digits[-4]
-            if not (mark := self._mark_for(sign) or ""):
-                mark = "," if sign == "." else "."
-                if not whole or number.value(sign).is_integer():
-                    raise self.error(
-                        f'"{text}" could be {number.value(sign):g} or {number.value(mark):g}. Say '
-                        "which mark is the decimal one: --decimal comma or --decimal point.",
-                        self.column(header).index(text),
-                        header,
-                    )
+        if not number.is_ambiguous:
+            return number.value("."), number.unit
+        sign = number.digits[-4]
+        if not mark:
+            mark = "," if sign == "." else "."
+            if not whole or number.value(sign).is_integer():
+                raise self.error(
+                    f'"{text}" could be {number.value(sign):g} or {number.value(mark):g}. Say '
+                    "which mark is the decimal one: --decimal comma or --decimal point.",
+                    self.column(header).index(text),
+                    header,
+                )
+        note = f'In {header}, "{sign}" separates thousands. If not, give --decimal.'
+        if mark != sign and not self.mark and note not in self.notes:
+            self.notes.append(note)
         return number.value(mark), number.unit
+
+
+def _is_units(row: list[str]) -> bool:
+    """Whether the row under the header belongs to it."""
+    patterns = spellings.CONTROL, spellings.ERROR
+    return not any(
+        is_value(cell) or any(pattern.fullmatch(plain(cell)) for pattern in patterns)
+        for cell in row
+    )
+
+
+def _is_numbers(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell.strip()]
+    return len(filled) > 1 and all(map(is_value, filled))
 
 
 def _header_row(top: list[list[str]], kind: str, named: set[str]) -> int:
@@ -191,14 +274,14 @@ def _header_row(top: list[list[str]], kind: str, named: set[str]) -> int:
         found = {
             Header.of(0, cell, kind).role
             for cell in row
-            if not is_value(cell) or plain(cell) in cells.YES
+            if not is_value(cell) or plain(cell) in spellings.YES
         }
-        return len(found & _MAIN_ROLES) + 2 * len(
+        return len(found & MAIN_ROLES) + 2 * len(
             named & {plain(cell) for cell in row if not plain(cell).isdecimal()}
         )
 
     def is_results(row: list[str]) -> bool:
-        return sum(map(is_value, row)) >= 2 and any(cells.as_number(plain(cell)) for cell in row)
+        return sum(map(is_value, row)) >= 2 and any(map(str.isdigit, "".join(row)))
 
     scores = [roles(row) for row in top]
     if max(scores, default=0) >= 2:
@@ -208,7 +291,9 @@ def _header_row(top: list[list[str]], kind: str, named: set[str]) -> int:
         return best
     first = next((i for i, row in enumerate(top) if is_results(row)), len(top))
     above = [i for i in range(first) if sum(bool(cell.strip()) for cell in top[i]) > 1]
-    above = [i for i in above if not any(cells.CONTROL.fullmatch(plain(cell)) for cell in top[i])]
+    above = [
+        i for i in above if not any(spellings.CONTROL.fullmatch(plain(cell)) for cell in top[i])
+    ]
     if not above:
         return -1
     return max(above, key=lambda i: (scores[i], i))

@@ -5,8 +5,16 @@ import csv
 import re
 
 from stagewise.errors import StagewiseError
-from stagewise.tables.cells import is_value
-from stagewise.tables.grid import MOST_CELLS, MOST_COLUMNS, Grid, check_extent, too_large
+from stagewise.tables.headers import Header, Role
+from stagewise.tables.raw_cells import (
+    MOST_CELLS,
+    MOST_COLUMNS,
+    Grid,
+    check_extent,
+    row_list,
+    too_large,
+)
+from stagewise.tables.spellings import is_value
 
 _MARKED = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,6 +25,7 @@ _MARKED = (
 )
 _SEPARATORS = "\t;|, "
 _SAMPLE = 200
+_NOT_FOR_FILES = {"unicode-escape", "raw-unicode-escape", "idna", "punycode", "undefined"}
 
 
 def text_grid(content: bytes, name: str, encoding: str | None) -> Grid:
@@ -28,7 +37,10 @@ def text_grid(content: bytes, name: str, encoding: str | None) -> Grid:
     if declared:
         lines[0] = ""
     if "#" in text or "```" in text:
-        lines = ["" if _is_comment(line) else line for line in lines]
+        comments = {index for index, line in enumerate(lines) if _is_comment(line)}
+        lines = ["" if index in comments else line for index, line in enumerate(lines)]
+        if comments:
+            notes.append(f"Skipped comments in {row_list(i + 1 for i in sorted(comments))}.")
     filled = [line[:5000] for line in lines[: 5 * _SAMPLE] if line.strip()][:_SAMPLE]
     separator = (
         declared[1] if declared else max(_SEPARATORS, key=lambda each: _fitness(filled, each))
@@ -53,8 +65,10 @@ def _decoded(content: bytes, name: str, encoding: str | None) -> tuple[str, list
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     notes = []
     try:
+        if encoding and ("\0" in encoding or codecs.lookup(encoding).name in _NOT_FOR_FILES):
+            raise LookupError
         text = content.decode(encoding or "utf-8")
-    except LookupError:
+    except (LookupError, TypeError):
         raise StagewiseError(
             f'Unknown encoding "{encoding}". Try utf-8, cp1252 or shift_jis.'
         ) from None
@@ -81,7 +95,7 @@ def _is_comment(line: str) -> bool:
 
 
 def _fitness(lines: list[str], separator: str) -> float:
-    """The share of cells that are values, in the rows that this separator splits."""
+    """The share of values in the rows that this separator splits, and more under a header."""
     try:
         rows = [
             next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
@@ -90,7 +104,15 @@ def _fitness(lines: list[str], separator: str) -> float:
     except csv.Error:
         return 0
     shares = [sum(map(is_value, row)) / (sum(map(bool, row)) or 1) for row in rows if len(row) > 1]
-    return sum(shares) + 1e-3 * len(shares) * (separator != " ")
+    return sum(shares) + len(shares) * (separator != " ") * (1e-3 + _has_header(rows))
+
+
+def _has_header(rows: list[list[str]]) -> bool:
+    """Whether names stand over rows as wide, which a separator inside remarks would not give."""
+    for index, row in enumerate(rows[:20]):
+        if len(row) > 2 and any(Header.of(0, cell, "binary").role == Role.DOSE for cell in row):
+            return any(len(later) == len(row) for later in rows[index + 1 :])
+    return False
 
 
 def _split(lines: list[str], separator: str, name: str) -> list[list[str]]:

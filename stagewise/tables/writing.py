@@ -1,4 +1,4 @@
-"""Files for the bench and for spreadsheets."""
+"""Writing files safely: CSV that no spreadsheet runs, and files that are whole or absent."""
 
 import csv
 import hashlib
@@ -8,12 +8,11 @@ import os
 import re
 import secrets
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from stagewise.display import exact
 from stagewise.errors import StagewiseError
-from stagewise.planning.result import Plan
-from stagewise.tables.grid import MOST_ROWS
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
@@ -29,22 +28,6 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> st
     writer.writerow(header)
     writer.writerows([cell(value) for value in row] for row in rows)
     return text.getvalue()
-
-
-def sheet_rows(plan: Plan) -> list[tuple[float, float]]:
-    """Each row's dose and n: a row a dose for yes-or-no data, otherwise a row a subject."""
-    groups = list(zip(plan.doses.tolist(), plan.counts.tolist(), strict=True))
-    if plan.model.kind == "binary":
-        return groups
-    if plan.n > MOST_ROWS:
-        raise StagewiseError(
-            f"A bench sheet holds at most {MOST_ROWS:,} rows. Plan a smaller stage."
-        )
-    return [(dose, plan.protocol.exposure) for dose, count in groups for _ in range(count)]
-
-
-def bench_sheet(plan: Plan) -> str:
-    return csv_text(["dose", "n", "responses"], [(*row, "") for row in sheet_rows(plan)])
 
 
 def file_stem(name: str) -> str:
@@ -73,7 +56,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
-        if draft.is_file():
+        with suppress(OSError):
             draft.unlink()
         raise StagewiseError(
             f"Cannot write {path}: {error.strerror}. Choose another place."

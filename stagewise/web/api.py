@@ -12,9 +12,10 @@ from stagewise.errors import NotFoundError, StagewiseError
 from stagewise.models import Model
 from stagewise.parsing import typed_conditions
 from stagewise.planning.goal import Goal
-from stagewise.tables.columns import ReadOptions
-from stagewise.tables.grid import MOST_ROWS, too_large
-from stagewise.tables.reader import read_bytes
+from stagewise.tables.options import ReadOptions
+from stagewise.tables.raw_cells import MOST_ROWS, too_large
+from stagewise.tables.reader import read_file
+from stagewise.tables.source import File
 from stagewise.web import schemas
 from stagewise.web.forms import TheStore, base_name, fields_of
 from stagewise.web.uploads import Upload
@@ -91,7 +92,8 @@ def record_stage(
         reading: Any = options.model_dump(include=set(ReadOptions.__annotations__))
         reading["where"] = typed_conditions(options.where)
         label = results.name or base_name(options.name)
-        data = read_bytes(results.content, label, study.settings.model, **reading)
+        file = File(results.content, label, is_stream=not results.name)
+        data = read_file(file, study.settings.model, **reading)
     else:
         signed = stage = _parsed_stage(results)
         data = Data(stage.dose, stage.n, stage.response)

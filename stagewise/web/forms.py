@@ -9,7 +9,7 @@ from fastapi import Depends, Request
 from stagewise.parsing import typed_number
 from stagewise.store.store import Store
 from stagewise.store.study import Study
-from stagewise.tables.grid import MOST_BYTES
+from stagewise.tables.raw_cells import MOST_BYTES
 from stagewise.web.uploads import Upload
 
 MOST_TYPED_ROWS = 1000

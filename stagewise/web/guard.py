@@ -11,7 +11,7 @@ from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from stagewise.tables.grid import MOST_BYTES, too_large
+from stagewise.tables.raw_cells import MOST_BYTES, too_large
 from stagewise.web.responses import is_api, refusal
 
 COOKIE = "stagewise"

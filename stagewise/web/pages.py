@@ -13,7 +13,7 @@ from stagewise.scheduling.schedules import Schedules, schedule_table
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.store import Store
 from stagewise.store.study import Study
-from stagewise.tables.writing import bench_sheet, sheet_rows
+from stagewise.tables.bench_sheet import bench_sheet, sheet_rows
 from stagewise.web import study_form
 from stagewise.web.forms import Fields, Form, TheStore, TheStudy
 from stagewise.web.responses import download, page, see

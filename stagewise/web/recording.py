@@ -11,15 +11,26 @@ from stagewise.errors import ConflictError, StagewiseError
 from stagewise.parsing import typed_conditions
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.study import Study, fingerprint
-from stagewise.tables.reader import read_bytes, read_rows
-from stagewise.tables.writing import sheet_rows
+from stagewise.tables.bench_sheet import sheet_rows
+from stagewise.tables.reader import read_file, read_rows
+from stagewise.tables.source import File
 from stagewise.web.forms import MOST_TYPED_ROWS, Fields, Form, TheStudy
 from stagewise.web.responses import page, see
 from stagewise.web.uploads import Uploads
 
 router = APIRouter()
 _CELLS = ("dose", "n", "response")
-_TEXT_OPTIONS = ("dose_column", "n_column", "alive_column", "worksheet", "decimal")
+_TEXT_OPTIONS = (
+    "dose_column",
+    "n_column",
+    "response_column",
+    "alive_column",
+    "frequency_column",
+    "shares",
+    "dose_unit",
+    "worksheet",
+    "decimal",
+)
 _FEWEST_ROWS = 8
 
 
@@ -112,18 +123,17 @@ def _read(way: str, form: Fields, state: Snapshot, uploads: Uploads) -> Data:
         return read_rows(_typed_rows(form), "the table", model)
     options: Any = {name: form.text(name) or None for name in _TEXT_OPTIONS}
     options |= {
-        "response_column": form.text("response_column") or None,
         "subjects": form.number("subjects", "The number of subjects in every row"),
         "where": typed_conditions(filter(str.strip, form.text("where").split(";"))),
         "pool": bool(form.text("pool")),
     }
     if way == "paste":
         pasted = form.raw("paste").encode(errors="replace")
-        return read_bytes(pasted, "the pasted text", model, **options)
+        return read_file(File(pasted, "the pasted text", is_stream=True), model, **options)
     if not (upload := uploads.get(form.text("ticket"))):
         raise StagewiseError("There is no file to read. Choose one.")
     encoding = form.text("encoding") or None
-    return read_bytes(upload.content, upload.name, model, encoding=encoding, **options)
+    return read_file(File(*upload), model, encoding=encoding, **options)
 
 
 def _save(study: Study, state: Snapshot, stage: int | None, form: Fields, data: Data) -> int:

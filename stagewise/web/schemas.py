@@ -94,7 +94,10 @@ class FileOptions(_Signed):
     n_column: str | None = None
     response_column: list[str] = []
     alive_column: str | None = None
+    frequency_column: str | None = None
     subjects: float | None = None
+    shares: str | None = None
+    dose_unit: str | None = None
     where: list[str] = []
     pool: bool = False
     worksheet: str | None = None

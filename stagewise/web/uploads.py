@@ -4,7 +4,7 @@ import secrets
 import threading
 from typing import NamedTuple
 
-from stagewise.tables.grid import MOST_BYTES
+from stagewise.tables.raw_cells import MOST_BYTES
 
 _MOST_KEPT = 200
 _MOST_BYTES_KEPT = 4 * MOST_BYTES

@@ -1,6 +1,8 @@
 """A table as it was saved: rows of text, before anything is known of their meaning."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 from stagewise.errors import StagewiseError
 
@@ -22,6 +24,22 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     first_row: int = 1
     """The number by which the user knows `rows[0]`."""
+    typed: set[str] = field(default_factory=set)
+    """The cells that were saved as numbers, so that no decimal mark is in doubt."""
+
+    @classmethod
+    def of_cells(cls, name: str, rows: Iterable[Iterable[Any]]) -> "Grid":
+        """From the typed cells of a workbook or a DataFrame."""
+        grid = cls(name, [])
+
+        def text(cell: Any) -> str:
+            if not isinstance(cell, float):
+                return "" if cell is None else str(cell)
+            grid.typed.add(written := repr(float(cell)).removesuffix(".0"))
+            return written
+
+        grid.rows = [[text(cell) for cell in row] for row in rows]
+        return grid
 
 
 def too_large(name: str, what: str) -> StagewiseError:
@@ -35,3 +53,9 @@ def too_large(name: str, what: str) -> StagewiseError:
 def check_extent(name: str, rows: int, columns: int) -> None:
     if rows > MOST_ROWS + TOP_ROWS or columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
         raise too_large(name, f"it has {rows:,} rows" + f" and {columns:,} columns" * (columns > 1))
+
+
+def row_list(lines: Iterable[int]) -> str:
+    numbers = list(dict.fromkeys(int(line) for line in lines))
+    more = f" and {len(numbers) - 10:,} more" * (len(numbers) > 10)
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:10]))}{more}"

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 from typing import NamedTuple
 
 _NUMBER = re.compile(
@@ -20,8 +19,17 @@ NO = {"no", "n", "false", "nogo", "alive", "live", "survived", "negative", "neg"
 NO |= {f"no{gap}{word}" for gap in " -_" for word in _EVENTS}
 UNFILLED = {"", "na", "n/a", "n.a.", "nd", "n.d."}
 CONTROL = re.compile(
-    r"(?!.*pos)(.*\b(controls?|ctrl|ctl|kontrolle)\b.*|blank|vehicle|untreated|solvent)"
+    r"(?!.*pos)(.*\b(controls?|ctrl|ctl|kontrolle)\b.*|blank|vehicle|untreated|solvent|ntc)"
 )
+UNDETECTED = re.compile(
+    r"undet\w*\.?|no ?(c[tqp]|amp\w*\.?|call|signal)|not? detect\w*|non-?detect\w*|> ?=?\d\d(\.0*)?"
+)
+ERROR = re.compile(r"#(n/a|[a-z/0_]+[!?])|err:\d+")
+"""What a spreadsheet shows in a cell whose formula failed."""
+_POWER = re.compile(
+    r"(?:(\d+(?:[.,]\d+)?) ?[x×*·] ?)?(10|2) ?(?:\^|\*\*) ?[({]?([+-]?\d{1,2})[)}]?"
+)
+_DILUTION = re.compile(r"1 ?(?::|/|in) ?([1-9]\d{0,2}(?:[,. ]\d{3})+|[1-9]\d{0,15}(?:\.\d\d?)?)")
 
 
 class Number(NamedTuple):
@@ -48,7 +56,7 @@ def plain(text: str) -> str:
     """Lower case, with wide digits, hard spaces and typographic signs made ordinary."""
     if not text.isascii():
         # A superscript is a power or a footnote, and must not be folded into a digit.
-        text = re.sub("[²³¹⁰-⁹]+", lambda power: f"^{power[0]}", text)
+        text = re.sub("⁻?[²³¹⁰-⁹]+", lambda power: f"^{power[0]}", text)
         text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
     return text.strip().casefold()
 
@@ -66,13 +74,27 @@ def as_number(text: str) -> Number | None:
     return Number(digits, match[2] or "", unit, marks) if marks and not scaled else None
 
 
+def as_power(text: str) -> float | None:
+    """A number written as 10^-3 or 2x10^4."""
+    if not (match := _POWER.fullmatch(text)):
+        return None
+    times, exponent = (match[1] or "1").replace(",", "."), int(match[3])
+    return float(f"{times}e{exponent}") if match[2] == "10" else float(times) * 2.0**exponent
+
+
+def as_dilution(text: str) -> float | None:
+    """The share of the stock in a dilution written as 1:100, 1/100 or 10-2 (for 10⁻²)."""
+    if text in ("neat", "undiluted"):
+        return 1.0
+    if re.fullmatch(r"10-\d", text):
+        return float(f"1e{text[2:]}")
+    match = _DILUTION.fullmatch(text)
+    return 1 / float(re.sub(r"[,. ](?=\d{3})", "", match[1])) if match else None
+
+
 def is_value(text: str) -> bool:
     text = plain(text)
+    if as_power(text) is not None or as_dilution(text) or UNDETECTED.fullmatch(text):
+        return True
     words = (text in YES or text in NO) and text not in ("n", "y", "dead", "alive", "response")
     return words or as_number(text) is not None or bool(re.fullmatch(r"\d+\s*/\s*\d+", text))
-
-
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell shows beyond doubt."""
-    numbers = (as_number(plain(cell)) for cell in cells if "," in cell or "." in cell)
-    return {number.marks[0] for number in numbers if number and len(number.marks) == 1}

@@ -1,0 +1,164 @@
+"""From a table to `Data`: the steps of reading in their order, and the account of them."""
+
+import numpy as np
+
+from stagewise.arrays import Array, quietly
+from stagewise.data import LARGEST, Data, first_fault
+from stagewise.display import listing, plural
+from stagewise.errors import one_of
+from stagewise.models import Model
+from stagewise.tables import leftovers, selection
+from stagewise.tables.bench_sheet import CODE
+from stagewise.tables.columns import Columns, choose, choose_design
+from stagewise.tables.doses import read_doses
+from stagewise.tables.grouping import Results, check_one_experiment
+from stagewise.tables.headers import Header, Role
+from stagewise.tables.options import ReadOptions
+from stagewise.tables.raw_cells import MOST_ROWS, row_list, too_large
+from stagewise.tables.responses import read_responses
+from stagewise.tables.table import NoResultsError, Table
+
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+@quietly
+def results_of(
+    table: Table, model: Model, options: ReadOptions, source: str = "", file: str = ""
+) -> Data:
+    if not table.rows:
+        raise table.error(
+            "there are no rows of results. Check that this is the right file, and that it was "
+            "saved."
+        )
+    _choose_rows(table, options)
+    columns = choose(table, model.kind, options)
+    dose, unit = _doses(table, columns, model, options)
+    columns = leftovers.settle(table, columns, dose, model, options)
+    n, y, how = read_responses(table, columns, model.kind, options)
+    unused = [
+        h for h in columns.unused(table) if h not in map(table.named, options.get("where") or ())
+    ]
+    staged, stage = _stages(table, unused)
+    coded, sheet = _sheet(table)
+    unused = [header for header in unused if header not in (staged, coded)]
+    results = Results.of(dose, n, y, stage, model.kind)
+    pooled = check_one_experiment(table, unused, results, pool=bool(options.get("pool")))
+    if model.kind == "binary" and not (
+        options.get("response_column") or options.get("alive_column")
+    ):
+        leftovers.check_direction(table, columns, results.trend, model)
+        leftovers.check_replicates(table, columns, y)
+
+    # Replicates across columns become rows, in the order of the file.
+    row, n, y = np.repeat(np.arange(dose.size), len(y)), n.T.ravel(), y.T.ravel()
+    filled = _filled(table, columns, row, n, y)
+    row, n, y = row[filled], n[filled], y[filled]
+    _check(table, columns, model, row, (dose[row], n, y))
+    if columns.frequency:
+        row, n, y = _by_frequency(table, columns.frequency, model, (row, n, y))
+        how = f"each row stands for {columns.frequency} subjects, {how.partition(', ')[2]}"
+    summary = f"Read {table.name}: {plural(row.size, 'result')}; dose = {columns.dose}, {how}"
+    summary += f", stage = {staged}" * bool(staged)
+    unread = leftovers.unused_notes(table, [each for each in unused if each not in pooled])
+    return Data(
+        dose[row],
+        n,
+        y,
+        stage=stage[row],
+        notes=[f"{summary}.", *unread, *table.notes],
+        source=source,
+        unfilled=int((~filled).sum()),
+        unit=unit,
+        sheet=sheet,
+        file=file,
+    )
+
+
+def design_of(table: Table, model: Model, options: ReadOptions) -> Data:
+    _choose_rows(table, options)
+    columns = choose_design(table, options)
+    dose, unit = _doses(table, columns, model, options)
+    n = table.numbers(columns.n[0])[0] if columns.n else options.get("subjects") or 1
+    counts = columns.n[0] if columns.n else f"{n:g} in every row"
+    summary = f"Read {table.name} as a design: dose = {columns.dose}, subjects = {counts}."
+    return Data(dose, n, 0 * dose, notes=[summary, *table.notes], unit=unit)
+
+
+def _choose_rows(table: Table, options: ReadOptions) -> None:
+    if decimal := options.get("decimal"):
+        table.mark = _MARKS[one_of(decimal, _MARKS, "decimal mark")]
+    selection.select(table, options.get("where") or {})
+
+
+def _doses(table: Table, columns: Columns, model: Model, options: ReadOptions) -> tuple[Array, str]:
+    table.read_columns = columns.used
+    selection.drop_extras(table, columns)
+    if not table.rows:
+        raise table.error("no row has a dose. Check the column of doses.", header=columns.dose)
+    dose, unit = read_doses(table, columns.dose, model)
+    return dose, str(options.get("dose_unit") or unit).strip()
+
+
+def _stages(table: Table, unused: list[Header]) -> tuple[Header | None, Array]:
+    for header in (each for each in unused if each.role == Role.STAGE):
+        texts = selection.filled_down(table.column(header))
+        if all(text.isdecimal() and len(text) < 10 for text in set(texts)):
+            return header, np.array(texts, dtype=float)
+    return None, np.ones(len(table.rows))
+
+
+def _sheet(table: Table) -> tuple[Header | None, str]:
+    """The column with a bench sheet's code, and the code."""
+    for header in (each for each in table.headers if each.role == Role.SHEET):
+        codes = {text.lower() for text in set(table.column(header)) if CODE.fullmatch(text)}
+        if len(codes) > 1:
+            raise table.error(
+                f"the rows come from several bench sheets ({', '.join(sorted(codes)[:8])}). Read "
+                f'one at a time, as in --where "{header.name}={min(codes)}".'
+            )
+        if codes:
+            return header, codes.pop()
+    return None, ""
+
+
+def _filled(table: Table, columns: Columns, row: Array, n: Array, y: Array) -> Array:
+    filled = ~np.isnan(y) & ~((n == 0) & (y == 0))
+    if not filled.any():
+        problem = "no results are filled in. Enter them first."
+        raise NoResultsError(table.error(problem, header=columns.counted[0]))
+    if not filled.all():
+        table.notes.append(f"Left out, with no result: {row_list(table.lines[row[~filled]])}.")
+    return np.asarray(filled)
+
+
+def _by_frequency(
+    table: Table, header: Header, model: Model, rows: tuple[Array, Array, Array]
+) -> tuple[Array, ...]:
+    row, n, y = rows
+    times = table.numbers(header, whole=True)[0][row]
+    if (wrong := np.flatnonzero(~((times >= 0) & (times % 1 == 0) & (times < 1e12)))).size:
+        raise table.error("a frequency is a whole number. Correct it.", row[wrong[0]], header)
+    if model.kind == "binary":
+        return row[times > 0], (n * times)[times > 0], (y * times)[times > 0]
+    if times.sum() > MOST_ROWS:  # Each stays a row of its own, so that their spread is kept.
+        raise too_large(table.name, f"its frequencies add up to {times.sum():,.0f} rows")
+    return tuple(np.repeat(part, times.astype(int)) for part in rows)
+
+
+def _check(
+    table: Table, columns: Columns, model: Model, origin: Array, parts: tuple[Array, Array, Array]
+) -> None:
+    if (missing := np.flatnonzero(np.isnan(parts[1]))).size:
+        header = columns.n[0] if columns.n else columns.alive
+        raise table.error(
+            "there is a result but no number of subjects. Fill it in.", origin[missing[0]], header
+        )
+    if (huge := np.flatnonzero((np.abs(parts) >= LARGEST).any(axis=0))).size:
+        raise table.error("a number is too large to be a result. Correct it.", origin[huge[0]])
+    if fault := first_fault(model, *parts):
+        involved = [columns.dose] if fault[1].startswith("the dose") else columns.used[1:]
+        raise table.error(
+            f"{fault[1]}. Check the column{'s' * (len(involved) > 1)} "
+            f"{listing(map(str, involved))}.",
+            origin[fault[0]],
+        )

@@ -1,0 +1,59 @@
+"""The sheet that goes to the bench empty, and comes back as a stage's results."""
+
+import re
+from pathlib import Path
+
+from stagewise.errors import StagewiseError
+from stagewise.planning.result import Plan
+from stagewise.tables.raw_cells import MOST_ROWS
+from stagewise.tables.writing import csv_text, unused_name, write_atomically
+
+CODE = re.compile(r"plan\d{1,9}-[a-z]{6}", re.IGNORECASE)
+"""A sheet's code. No spreadsheet takes it for a number or a date, or counts it up when dragged."""
+_BLANK = re.compile(rb"dose,n,(sheet,)?responses\r?\n([-+.e\d]+,[-+.e\d]+,(plan[\w-]+,)?\r?\n)*")
+_LARGEST = 2**26
+
+
+def sheet_rows(plan: Plan) -> list[tuple[float, float]]:
+    """Each row's dose and n: a row a dose for yes-or-no data, otherwise a row a subject."""
+    groups = list(zip(plan.doses.tolist(), plan.counts.tolist(), strict=True))
+    if plan.model.kind == "binary":
+        return groups
+    if plan.n > MOST_ROWS:
+        raise StagewiseError(
+            f"A bench sheet holds at most {MOST_ROWS:,} rows. Plan a smaller stage."
+        )
+    return [(dose, plan.protocol.exposure) for dose, count in groups for _ in range(count)]
+
+
+def bench_sheet(plan: Plan) -> str:
+    """A stored plan's code is on every row, where sorting and copying cannot part it from them."""
+    code = [plan.sheet] * bool(plan.sheet)
+    header = ["dose", "n", *["sheet"] * len(code), "responses"]
+    return csv_text(header, [(*row, *code, "") for row in sheet_rows(plan)])
+
+
+def write_sheet(path: Path, plan: Plan) -> Path | None:
+    """Write a bench sheet. A file of that name may hold results, so unless it is a blank sheet
+    it is moved aside. Returns where to."""
+    sheet, kept = bench_sheet(plan), None
+    try:
+        if _holds_something(path):
+            kept = path.rename(unused_name(path))
+    except OSError as error:
+        raise StagewiseError(
+            f"Cannot write {path}: {error.strerror}. Close it, or choose another name."
+        ) from None
+    try:
+        write_atomically(path, sheet)
+    except StagewiseError:
+        if kept:
+            kept.rename(path)
+        raise
+    return kept
+
+
+def _holds_something(path: Path) -> bool:
+    """Whether there is a file that is neither empty nor a blank bench sheet."""
+    size = path.stat().st_size if path.exists() else 0
+    return size > _LARGEST or (size > 0 and not _BLANK.fullmatch(path.read_bytes()))

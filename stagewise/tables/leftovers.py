@@ -1,0 +1,199 @@
+"""Columns that their names gave no use: each gets one from its values, or is accounted for."""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import Array
+from stagewise.display import listing
+from stagewise.models import Model
+from stagewise.tables import spellings
+from stagewise.tables.columns import Columns
+from stagewise.tables.headers import THRIVING, Header, Role
+from stagewise.tables.options import ReadOptions
+from stagewise.tables.spellings import plain
+from stagewise.tables.table import Table
+
+_DESCRIPTIVE = {Role.REPLICATE, Role.NOTE, Role.INCIDENTAL, Role.LABEL, Role.UNIT, Role.SUMMARY}
+_MAY_COUNT = {Role.UNKNOWN, Role.OUTCOME, Role.RESPONSE, Role.ALIVE, Role.N, Role.FREQUENCY}
+_YES_OR_NO = {"0", "1", "0.0", "1.0", "", *spellings.YES, *spellings.NO}
+_MOST_TRIED = 8
+
+
+def settle(
+    table: Table, columns: Columns, dose: Array, model: Model, options: ReadOptions
+) -> Columns:
+    """Use the columns that change what the results mean, or ask about them."""
+    numeric = {
+        header: values
+        for header in columns.unused(table)
+        if header.role in _MAY_COUNT | {Role.DOSE}
+        and not header.is_share
+        and (values := table.numbers_if_any(header)) is not None
+    }
+    has_n = options.get("n_column") or options.get("subjects")
+    if not columns.frequency and not has_n:
+        columns = _with_frequency(table, columns, numeric, dose, model.kind)
+    if model.kind == "count" and not (has_n or columns.n or columns.frequency):
+        _ask_for_exposure(table, numeric, dose)
+    if model.kind == "binary" and len(columns.counted) == 1 and not columns.frequency:
+        _ask_about_outcomes(table, columns, numeric, options)
+        if not (options.get("response_column") or options.get("alive_column")):
+            columns = _oriented(columns, model)
+    return columns
+
+
+def _is_whole(values: Array) -> bool:
+    return not np.any((values % 1 > 0) | (values < 0))
+
+
+def _varies(values: Array) -> bool:
+    return bool(np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf))
+
+
+def _with_frequency(
+    table: Table, columns: Columns, numeric: dict[Header, Array], dose: Array, kind: str
+) -> Columns:
+    """A row may stand for several subjects with one outcome, as in "5 µg, dead, 9"."""
+    named = [header for header in numeric if header.role == Role.FREQUENCY]
+    whole = [h for h, values in numeric.items() if h.role != Role.DOSE and _is_whole(values)]
+    if len(columns.counted) > 1 or (columns.alive and columns.responses):
+        return columns
+    outcomes = [plain(text) for text in table.column(columns.counted[0])[:5000]]
+    if kind != "binary":
+        return replace(columns, frequency=named[0]) if named and named[0] in whole else columns
+    if not set(outcomes) <= _YES_OR_NO:
+        return columns
+    if named and not columns.n:
+        return replace(columns, frequency=named[0])
+    rows = list(zip(dose.tolist(), outcomes, strict=False))
+    # In a table of frequencies, most doses have a row for each outcome, and none has two.
+    is_paired = len(set(rows)) == len(rows) >= max(4, 1.5 * len({dose for dose, _ in rows}))
+    if columns.n and plain(columns.counted[0].name) != "responses":
+        n = table.numbers(columns.n[0], whole=True)[0]
+        in_words = not any(text[:1].isdigit() for text in outcomes)
+        if np.any(n > 1) and (in_words or (is_paired and np.nanmax(n) > 2 * np.nanmin(n))):
+            return replace(columns, n=[], frequency=columns.n[0])
+    elif not columns.n:
+        for header in whole:
+            if header.words == {"count"} and np.any(numeric[header] > 1):
+                return replace(columns, frequency=header)
+            if is_paired and _varies(numeric[header]):
+                raise table.error(
+                    f"{header} may say how many subjects each row stands for. If so, give "
+                    f'--frequency-column "{header.name}"; if each row is one, give --subjects 1.'
+                )
+    return columns
+
+
+def _ask_for_exposure(table: Table, numeric: dict[Header, Array], dose: Array) -> None:
+    for header, values in numeric.items():
+        restates_dose = header.role == Role.DOSE and (header.firm or np.array_equal(values, dose))
+        is_row_number = np.array_equal(values, np.arange(values.size) + 1)
+        if _varies(values) and not (np.any(values <= 0) or restates_dose or is_row_number):
+            raise table.error(
+                f"{header} differs between rows, and may be what the counts are out of: cells, "
+                f'area or time. If so, give --n-column "{header.name}"; if not, give --subjects 1.'
+            )
+
+
+def _ask_about_outcomes(
+    table: Table, columns: Columns, numeric: dict[Header, Array], options: ReadOptions
+) -> None:
+    """Counts that add up to the total are outcomes, and a third one has to go somewhere."""
+    named = [bool(options.get("response_column")), bool(options.get("alive_column"))]
+    has_total = bool(columns.n or options.get("subjects"))
+    if all(named) or (any(named) and has_total):
+        return
+    known = [*columns.responses, *filter(None, [columns.alive])]
+    parts = [table.numbers_if_any(header) for header in known]
+    counts = {h: np.nan_to_num(v) for h, v in numeric.items() if h.role in _MAY_COUNT}
+    counts = {h: v for h, v in counts.items() if _is_whole(v) and v.any()}
+    if any(part is None for part in parts) or not counts:
+        return
+    total = table.numbers_if_any(columns.n[0]) if columns.n else options.get("subjects")
+    extra = _completing(np.sum([p for p in parts if p is not None], axis=0), counts, total)
+    if len(known) + len(extra) < 3:
+        extra = [header for header in counts if header.role == Role.OUTCOME][:1]
+    if not extra:
+        return
+    third = next((header for header in extra if header.role == Role.OUTCOME), extra[0])
+    raise table.error(f"{third} is a third outcome. {_choices(columns, third.name, has_total)}")
+
+
+def _completing(known: Array, counts: dict[Header, Array], total: Any) -> list[Header]:
+    """The fewest columns that make the outcomes add up to the total, or else to a steady one."""
+
+    def adds_up(sums: Array) -> bool:
+        sums, wanted = (np.broadcast_to(x, known.shape)[~np.isnan(known)] for x in (sums, total))
+        if total is not None:
+            return bool(np.all(sums == wanted))
+        return sums.size > 2 and bool(np.ptp(sums) <= np.ptp(known[~np.isnan(known)]) / 3)
+
+    if np.count_nonzero(~np.isnan(known)) < 2 or adds_up(known):
+        return []
+    for size in (1, 2, 3):
+        for chosen in combinations(list(counts)[:_MOST_TRIED], size):
+            if adds_up(known + sum(counts[header] for header in chosen)):
+                return list(chosen)
+    return []
+
+
+def _choices(columns: Columns, third: str, has_total: bool) -> str:
+    dead, alive = (each and each.name for each in (columns.response, columns.alive))
+    ways = [
+        f'--response-column "{dead}+{third}"' if dead else f'--alive-column "{alive}"',
+        f'--alive-column "{alive}+{third}"' if alive else f'--response-column "{dead}"',
+    ]
+    choices = f"To count it as a response, give {ways[0]}; as none, give {ways[1]}"
+    if dead and alive and not has_total:
+        choices += f'; to leave it out, give --response-column "{dead}" --alive-column "{alive}"'
+    return f"{choices}."
+
+
+def _oriented(columns: Columns, model: Model) -> Columns:
+    """A response that is set to fall is germination itself, not its failure."""
+    if columns.alive and columns.alive.words & THRIVING and model.direction == "falling":
+        return replace(columns, responses=[columns.alive], alive=columns.response)
+    return columns
+
+
+def check_direction(table: Table, columns: Columns, trend: float, model: Model) -> None:
+    """Only survival is sure to be what a dose lowers. `trend` is that of the responses, as z."""
+    alive = columns.alive
+    is_open = alive and (alive.words & THRIVING or (alive.is_negated and not columns.responses))
+    if alive and is_open and trend < -2 and model.direction != "falling":
+        raise table.error(
+            f"{alive} rises with dose, so it is not clear which outcome is the response. To model "
+            f'it, give --response-column "{alive.name}"; to model the others, give --alive-column '
+            f'"{alive.name}".'
+        )
+
+
+def check_replicates(table: Table, columns: Columns, y: Array) -> None:
+    """Columns such as d1, d2 and d3 in which no count ever falls are readings, not replicates."""
+    steps, stem = np.diff(y, axis=0), (columns.counted[0].numbered() or ("",))[0]
+    if not np.any(steps < 0) and np.sum(steps > 0) >= (3 if stem in ("d", "t", "h", "w") else 10):
+        raise table.error(
+            f"the counts in {listing(map(str, columns.responses))} never fall, so they look like "
+            "readings of the same subjects. Choose one with --response-column; or, if they are "
+            "replicates, name each with it."
+        )
+
+
+def unused_notes(table: Table, unused: list[Header]) -> list[str]:
+    """Name every column that holds anything and was not read."""
+    harmless: list[str] = []
+    open_: list[str] = []
+    for header in unused:
+        if texts := set(table.column(header)) - {""}:
+            is_harmless = header.role in _DESCRIPTIVE or len(texts) == 1
+            (harmless if is_harmless else open_).append(str(header))
+    notes = [f"Not used, as they only describe the rows: {', '.join(harmless)}."] * bool(harmless)
+    cure = (
+        "To read one, name it with --dose-column, --n-column or --response-column; to choose rows "
+        "by one, use --where."
+    )
+    return notes + [f"Not used: {', '.join(open_)}. {cure}"] * bool(open_)

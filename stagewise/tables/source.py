@@ -1,0 +1,58 @@
+"""A file's bytes, with what identifies it."""
+
+import hashlib
+import os
+import sys
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+from stagewise.errors import StagewiseError
+from stagewise.tables.raw_cells import MOST_BYTES
+
+Source = str | os.PathLike[str] | IO[Any]
+
+
+class UnreadableError(StagewiseError):
+    """A file that the system would not hand over, which says nothing of what is in it."""
+
+
+class File(NamedTuple):
+    """`saved` is when a file on disk last changed. Text that came as a stream is no file."""
+
+    content: bytes
+    name: str
+    saved: int | None = None
+    is_stream: bool = False
+
+    @property
+    def identity(self) -> str:
+        """Equal for the same file, unchanged. It ends in ? if the time of saving is unknown."""
+        if self.is_stream:
+            return ""
+        digest = hashlib.sha256(repr((self.name, self.saved)).encode() + self.content)
+        return digest.hexdigest()[:32] + "?" * (self.saved is None)
+
+
+def opened(source: Source, limit: int = MOST_BYTES) -> File:
+    """Read up to one byte past the limit."""
+    if source == "-":
+        if sys.stdin is None:
+            raise StagewiseError("Standard input is closed. Give a file's name instead.")
+        return File(sys.stdin.buffer.read(limit + 1), "standard input", is_stream=True)
+    if not isinstance(source, str | os.PathLike):
+        if not hasattr(source, "read"):
+            raise StagewiseError(f"Give a file or its name to read, not {type(source).__name__}.")
+        content = source.read(limit + 1)
+        content = content.encode(errors="replace") if isinstance(content, str) else content
+        name = Path(str(getattr(source, "name", "the file"))).name
+        return File(content, name, is_stream=not hasattr(source, "name"))
+    path = Path(source)
+    try:
+        with path.open("rb") as file:
+            name = path.name.encode(errors="replace").decode()
+            return File(file.read(limit + 1), name, os.fstat(file.fileno()).st_mtime_ns)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise UnreadableError(
+            f"Cannot read {path}: {cause}. Check the name and the folder."
+        ) from None
