@@ -181,3 +181,13 @@ def first_fault(model: Model, dose: Array, n: Array, y: Array) -> tuple[int, str
         return None
     row, order = min(faults)
     return row, rules[order][1](exact(dose[row]), exact(n[row]), exact(y[row]))
+
+
+def trend(dose: Array, n: Array, y: Array) -> float:
+    """For yes-or-no data: how clearly the response rises with the rank of the dose, as z."""
+    if not (subjects := n.sum()):
+        return 0.0
+    rank, share = np.unique(dose, return_inverse=True)[1], y.sum() / subjects
+    centred = rank - n @ rank / subjects
+    variance = share * (1 - share) * n @ centred**2
+    return float(y @ centred / np.sqrt(variance)) if variance > 0 else 0.0

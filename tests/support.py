@@ -25,15 +25,16 @@ LOG_LOGIT = sw.Model("logit", scale="log10")
 
 
 def reference(name, key=None):
-    """The cases in a reference file, as parameters; one skipped case if it is absent."""
-    if not SHARED.is_dir():
-        return [pytest.param(None, marks=needs_shared)]
-    cases = json.loads((SHARED / "reference" / name).read_text())
+    """The cases in a reference file, as parameters."""
+    cases = json.loads((ROOT / "tests" / "reference" / name).read_text())
     cases = cases[key] if key else cases
     return [pytest.param(case, id=f"{i}-{case['model']}") for i, case in enumerate(cases)]
 
 
 def shared_data(name, group=None):
+    """A published data set. These belong to their authors, and are not in the repository."""
+    if not SHARED.is_dir():
+        pytest.skip("the published data sets are absent")
     with (SHARED / "data" / name).open() as file:
         rows = [row for row in csv.DictReader(file) if group is None or row["group"] == group]
 

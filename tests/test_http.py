@@ -202,3 +202,13 @@ def test_serve_runs_the_schedules_shows_them_and_keeps_the_password_out_of_its_l
         server.terminate()
         log = server.communicate()[0]
     assert (server.returncode, "timed: planned" in log, PASSWORD in log) == (0, True, False)
+
+
+def test_json_posted_twice_is_one_stage_but_single_shots_may_recur(client, name):
+    place, shot = f"/api/studies/{name}/stages", {"dose": [5], "response": [0]}
+    assert [client.post(place, json=STAGE).status_code for _ in range(2)] == [201, 409]
+    assert client.post(place, json={**STAGE, "again": True}).status_code == 201
+    assert {client.post(place, json=shot).status_code for _ in range(5)} == {201}
+    doubted = client.post(place, json={"dose": [64], "n": 100, "response": [9]}).json()
+    assert doubted["warnings"][0]["code"] == "unexpected-result"
+    assert client.post("/api/studies", json={"name": "b", **STUDY, "block": 2e9}).status_code == 422

@@ -89,7 +89,9 @@ def test_a_whole_study_without_a_terminal(page, served):
     )
     click(page, "Plan the stage")
     click(page, "Bench sheet")
-    assert download(page, "Download as CSV").split()[1:3] == ["1,20,", "2,20,"]
+    code = study.snapshot().current_plan.sheet
+    assert download(page, "Download as CSV").split()[1:3] == [f"1,20,{code},", f"2,20,{code},"]
+    expect(page.get_by_text(code)).to_be_visible()
     page.emulate_media(media="print")
     expect(page.get_by_role("navigation")).to_be_hidden()
     expect(page.get_by_role("row")).to_have_count(7)
@@ -186,3 +188,33 @@ def test_saving_the_settings_as_they_are_changes_nothing(page, served):
     click(page, "Save the settings")
     expect(page.get_by_role("heading", name="Set", exact=True)).to_be_visible()
     assert study.snapshot().revision == 0
+
+
+@pytest.mark.parametrize("planned", [True, False])
+def test_going_back_to_correct_a_result_does_not_add_a_stage(page, served, planned):
+    study = served[0].create(f"Back {planned}", LOG_LOGIT, (1, 128))
+    if planned:
+        study.plan(20, levels=[8])
+    page.goto(f"/studies/{study.id}/results")
+    fill(page, {"dose, row 1": "8", "subjects, row 1": "20", "responses, row 1": "1"})
+    click(page, "Check the table")
+    click(page, "Save the results")
+    page.go_back()
+    fill(page, {"responses, row 1": "11"})
+    click(page, "Check the table")
+    click(page, "Save the results")
+    expect(page.get_by_role("alert")).to_contain_text("already saved, as stage 1")
+    click(page, "Correct stage 1 with them")
+    assert study.data == sw.Data([8], 20, [11])
+
+
+def test_the_page_records_single_shots_that_are_alike_and_questions_a_slip(page, served):
+    study = served[0].create("Shots", LOG_LOGIT, (1, 128))
+    study.record(BUDWORM)
+    for n, response in [("1", "0")] * 3 + [("100", "99")]:
+        page.goto(f"/studies/{study.id}/results")
+        fill(page, {"dose, row 1": "2", "subjects, row 1": n, "responses, row 1": response})
+        click(page, "Check the table")
+        expect(page.get_by_text("typing error")).to_have_count(int(n == "100"))
+        click(page, "Save the results")
+    assert len(study.snapshot().stages) == 5

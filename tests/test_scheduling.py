@@ -4,6 +4,7 @@ import os
 import time
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -89,7 +90,8 @@ def test_a_run_records_each_file_once_and_replans_only_after_a_change(store, stu
     assert (run(store).outcome, study.data) == ("planned", BUDWORM)
     assert "23 responses out of 20" in (inbox / "rejected" / "bad.csv.reason.txt").read_text()
     assert {path.name for path in inbox.iterdir()} == {"recorded", "rejected", "~$good.xlsx"}
-    assert [path.read_text() for path in outbox.iterdir()] == ["dose,n,responses\n43,60,\n"]
+    sheet = f"dose,n,sheet,responses\n43,60,{study.snapshot().current_plan.sheet},\n"
+    assert [path.read_text() for path in outbox.iterdir()] == [sheet]
 
     drop(inbox / "good.csv", BUDWORM_CSV)
     again = run(store)
@@ -186,3 +188,43 @@ def test_folders_that_would_mix_things_up_are_refused(store, folders):
     run(store)
     schedules.remove("budworm")
     assert (schedules.all(), len(schedules.log())) == ([], 1)
+
+
+def test_a_sheet_in_the_outbox_is_never_written_over(store, study, folders):
+    run(store)
+    (sheet,) = folders[1].iterdir()
+    sheet.write_text("half filled")
+    sw.Schedules(store).remove("budworm")
+    sw.Schedules(store).add("budworm", 60, every="1h", outbox=folders[1])
+    assert "left as it is" in run(store).message
+    assert sheet.read_text() == "half filled"
+
+
+def test_a_file_that_cannot_be_opened_just_now_waits(store, study, folders, monkeypatch):
+    def held(path, *_):
+        raise PermissionError(13, "Permission denied")
+
+    drop(folders[0] / "a.csv", BUDWORM_CSV)
+    with monkeypatch.context() as locked:
+        real = Path.open
+        locked.setattr(
+            Path, "open", lambda p, *a, **k: (held if p.name == "a.csv" else real)(p, *a, **k)
+        )
+        assert "waits for the next run" in run(store).message
+    assert (run(store).outcome, study.data) == ("planned", BUDWORM)
+
+
+def test_a_schedule_reads_its_inbox_with_its_own_options(cli):
+    cli("study new a --scale log10 --range 1 128")
+    cli("schedule add a -n 8 --every 1h --inbox in --where sex=F --subjects 20")
+    drop(Path("in/a.csv"), "sex,dose,dead\nF,1,2\nF,8,11\nM,1,5\nM,8,17\n")
+    cli("schedule run --once")
+    assert sw.Store().open("a").data == sw.Data([1, 8], 20, [2, 11])
+    assert "Unknown encoding" in cli("schedule add a -n 8 --every 1h --inbox in --encoding x", 2)
+
+
+def test_the_inbox_records_single_shots_that_happen_to_be_alike(store, study, folders):
+    for shot in range(12):
+        drop(folders[0] / f"{shot}.csv", "dose,n,responses\n5,1,0\n")
+    run(store)
+    assert study.data.subjects == 12

@@ -1,12 +1,11 @@
 """The commands: parse, call, show. Each imports what it needs when it runs, so help is instant."""
 
-import io
 import sys
 from typing import Annotated
 
 import typer
 
-from stagewise.cli import files, schedule, serve, simulate, study, theory
+from stagewise.cli import console, files, output, schedule, serve, simulate, study, theory
 from stagewise.cli.wiring import add_commands, group
 from stagewise.version import __version__
 
@@ -36,6 +35,13 @@ def main(arguments: list[str] | None = None) -> None:
     words = sys.argv[1:] if arguments is None else arguments
     # --db belongs to each command, but people also write it first.
     leading = 2 if words[:1] == ["--db"] else int("".join(words[:1]).startswith("--db="))
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # Not every console has α and µ.
-    app([*words[leading:], *words[:leading]], prog_name="stagewise")
+    console.prepare()
+    try:
+        app([*words[leading:], *words[:leading]], prog_name="stagewise")
+    except OSError as error:
+        place = f"use {error.filename}" if error.filename else "go on"
+        output.complain(
+            f"Cannot {place}: {error.strerror or error}. Check permissions and free space."
+        )
+        console.discard_output()
+        raise SystemExit(2) from None

@@ -29,12 +29,14 @@ def fit(
 
     model = model_options.build()
     wanted = [Target.ed(percent) for percent in ed or [90.0] * (model.kind == "binary")]
-    data = file_options.read(file, model)
+    data = file_options.read(file, model).in_unit(unit or "")
     fitted = sw.fit(model, data, **o.given(heterogeneity=heterogeneity))
     if as_json:
         output.show_json({**fitted.to_dict(wanted, interval, level), "read": data.notes})
     else:
-        output.show([output.how_read(data), *fitted.sections(wanted, unit or "", interval, level)])
+        output.show(
+            [output.how_read(data), *fitted.sections(wanted, unit or data.unit, interval, level)]
+        )
 
 
 def plan(
@@ -55,8 +57,10 @@ def plan(
     """Plan a stage from a file of results, from a guess, or from nothing."""
     output.check_destination(sheet)
     model = model_options.build()
+    data = file_options.read(file, model, may_be_design=guess_options.given) if file else None
+    data = data and data.in_unit(unit or "")
+    model = model.scaled_for(data.dose if data else protocol.rules().get("levels") or dose_range)
     guess = guess_options.build(model)
-    data = file_options.read(file, model, may_be_design=bool(guess)) if file else None
     fitted = None
     if data and not guess:
         fitted = sw.fit(model, data, **o.given(heterogeneity=heterogeneity))
@@ -68,4 +72,5 @@ def plan(
         previous=data if guess else None,
         **protocol.rules(),
     )
-    output.show_plan(replace(planned, unit=unit or ""), sheet, as_json, data)
+    planned = replace(planned, unit=unit or (data.unit if data else ""))
+    output.show_plan(planned, output.write_sheet(sheet, planned), as_json, data)

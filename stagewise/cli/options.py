@@ -59,7 +59,9 @@ class ModelOptions:
             "poisson or michaelis-menten.",
         ),
     ] = None
-    scale: Annotated[str | None, under("Model", "linear (the default), log10 or ln.")] = None
+    scale: Annotated[
+        str | None, under("Model", "linear (the default), log10, ln, or auto to go by the doses.")
+    ] = None
     direction: Annotated[str | None, under("Model", "rising or falling, with dose.")] = None
     background: Annotated[
         str | None, under("Model", 'The share that responds at any dose, or "estimate".')
@@ -108,8 +110,10 @@ class FileOptions:
     def read(self, file: str, model: "Model", *, may_be_design: bool = False) -> "Data":
         from stagewise.tables.reader import read, read_design
 
-        options: Any = {**vars(self), "where": parsing.typed_conditions(self.where or ())}
-        return (read_design if may_be_design else read)(file, model, **options)
+        return (read_design if may_be_design else read)(file, model, **self.options())
+
+    def options(self) -> Any:
+        return {**vars(self), "where": parsing.typed_conditions(self.where or ())}
 
 
 @dataclass
@@ -150,6 +154,10 @@ class GuessOptions:
     guess_ed50: Annotated[float | None, under("Guess", "A guessed ED50.")] = None
     guess_ed90: Annotated[float | None, under("Guess", "A guessed ED90, with ED50.")] = None
     guess_km: Annotated[float | None, under("Guess", "A guessed Km.")] = None
+
+    @property
+    def given(self) -> bool:
+        return any(value is not None for value in vars(self).values())
 
     def build(self, model: "Model") -> "Guess | None":
         return values_for(

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from stagewise.cli import console
 from stagewise.display import Section, as_text, strict_json
 from stagewise.errors import StagewiseError
 
@@ -23,11 +24,23 @@ def _printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    print(_printable(text), flush=True)
+    with console.writing():
+        print(_printable(text), flush=True)
+
+
+def send(content: bytes) -> None:
+    """Output that is the command's whole point, and must not vanish without a word."""
+    if sys.stdout is None:
+        raise StagewiseError("Standard output is closed, so there is nowhere to write. Open it.")
+    with console.writing():
+        sys.stdout.buffer.write(content)
+        sys.stdout.flush()
 
 
 def complain(message: str) -> None:
-    print(f"Error: {_printable(message)}", file=sys.stderr)
+    if sys.stderr:
+        with suppress(OSError):
+            print(f"Error: {_printable(message)}", file=sys.stderr)
 
 
 def show(sections: Iterable[Section]) -> None:
@@ -35,7 +48,7 @@ def show(sections: Iterable[Section]) -> None:
 
 
 def show_json(body: dict[str, Any]) -> None:
-    print(json.dumps(strict_json(body), allow_nan=False))
+    say(json.dumps(strict_json(body), allow_nan=False))
 
 
 def show_result(result: Any, as_json: bool, data: "Data | None" = None) -> None:
@@ -46,8 +59,9 @@ def show_result(result: Any, as_json: bool, data: "Data | None" = None) -> None:
         show([how_read(data), *result.sections()])
 
 
-def show_plan(plan: "Plan", sheet: Path | None, as_json: bool, data: "Data | None" = None) -> None:
-    written = [_write_sheet(sheet, plan)] if sheet else []
+def show_plan(
+    plan: "Plan", written: list[Section], as_json: bool, data: "Data | None" = None
+) -> None:
     if as_json:
         show_result(plan, as_json, data)
     else:
@@ -76,9 +90,12 @@ def _start_of(path: Path, size: int) -> bytes:
     return b""
 
 
-def _write_sheet(path: Path, plan: "Plan") -> Section:
-    from stagewise.tables.bench_sheet import write_sheet
+def write_sheet(path: Path | None, plan: "Plan") -> list[Section]:
+    """Write a bench sheet if one was asked for, and say so."""
+    from stagewise.tables import bench_sheet
 
-    kept = write_sheet(path, plan)
+    if path is None:
+        return []
+    kept = bench_sheet.write_sheet(path, plan)
     moved = [f"The file that had that name is now {kept}."] * bool(kept)
-    return Section("Bench sheet", [f"Wrote {path}. Fill in its last column.", *moved])
+    return [Section("Bench sheet", [f"Wrote {path}. Fill in its last column.", *moved])]

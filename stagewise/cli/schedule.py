@@ -22,6 +22,7 @@ from stagewise.errors import NotFoundError, StagewiseError
 
 def add(
     name: o.Name,
+    *,
     n: Annotated[
         int | None, Option("--n", "-n", help="The subjects a stage; by default, by the goal.")
     ] = None,
@@ -32,12 +33,20 @@ def add(
     outbox: Annotated[Path | None, Option(help="The folder for bench sheets.")] = None,
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
+    file_options: o.FileOptions,
 ) -> None:
     """Add a schedule. It runs while `schedule run` or `serve` does."""
     from stagewise.scheduling.schedules import schedule_table
 
     added = sw.Schedules(o.existing_store(db)).add(
-        name, n, cron=cron, every=every, timezone=timezone, inbox=inbox, outbox=outbox
+        name,
+        n,
+        cron=cron,
+        every=every,
+        timezone=timezone,
+        inbox=inbox,
+        outbox=outbox,
+        **file_options.options(),
     )
     if as_json:
         output.show_json(added.to_dict())
@@ -82,27 +91,33 @@ def run(
     db: o.Db = o.DEFAULT_DB,
 ) -> None:
     """Run the schedules until stopped."""
-    scheduler = sw.Scheduler(o.existing_store(db))
+    scheduler = sw.Scheduler(store := o.existing_store(db))
     if once:
         runs = scheduler.run_once()
         output.say("\n".join(map(str, runs)) or "There is no schedule to run.")
         if failed := [each for each in runs if each.outcome == "failed"]:
             raise StagewiseError(f'The run for "{failed[0].study}" failed. {failed[0].message}')
         return
-    with until_stopped(), scheduler:
+    with until_stopped(store), scheduler:
         output.say("Running the schedules. Stop with Ctrl+C.")
         while True:
             time.sleep(3600)
 
 
 @contextmanager
-def until_stopped() -> Iterator[None]:
+def until_stopped(store: "sw.Store") -> Iterator[None]:
     """Print each run, and end quietly on Ctrl+C or SIGTERM."""
     logger = logging.getLogger("stagewise")
     logger.addHandler(logging.StreamHandler(sys.stdout))
     logger.setLevel(logging.INFO)
     logging.getLogger("apscheduler").setLevel(logging.ERROR)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+    def stop(*_: object) -> None:
+        store.database.stop_waiting()
+        raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
     with suppress(KeyboardInterrupt):
         yield
 

@@ -30,7 +30,7 @@ def serve(
     listener, access = server.listen(host, port, token, allow_host or [])
     with listener:
         store = sw.Store(db)
-        with until_stopped(), sw.Scheduler(store) if schedules else nullcontext():
+        with until_stopped(store), sw.Scheduler(store) if schedules else nullcontext():
             output.say(f"stagewise is at {server.address(listener)}")
             output.say(f"The store is {store.database.name}. Stop with Ctrl+C.")
             server.run(store, listener, access)

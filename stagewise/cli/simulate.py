@@ -68,6 +68,9 @@ def simulate(
     output.check_destination(plot)
     options = _from_study(db, study) if study else {}
     model = model_options.build(options.get("model"))
+    model = model.scaled_for(
+        protocol.rules().get("levels") or dose_range or options.get("dose_range")
+    )
     options |= protocol.rules() | o.given(
         model=model,
         truth=truth_options.build(model),
@@ -101,7 +104,7 @@ def _from_study(db: str, name: str) -> dict[str, Any]:
     state = o.existing_store(db).open(name).snapshot()
     settings = state.settings
     return {
-        "model": settings.model.with_background(state.fit.background),
+        "model": state.fit.fitted_model,
         "truth": state.fit,
         "start": state.data,
         **{name: getattr(settings, name) for name in ("dose_range", "criterion", "goal")},

@@ -1,7 +1,6 @@
 """`study`: the commands that keep a study in the store."""
 
 import json
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -65,7 +64,7 @@ def record(
     file: o.File,
     *,
     again: Annotated[
-        bool, Option("--again", help="Record results that equal an earlier stage's.")
+        bool, Option("--again", help="Record it although it looks like an earlier stage.")
     ] = False,
     note: Annotated[str, Option(help="A note to keep with the stage.")] = "",
     who: o.Who = None,
@@ -76,10 +75,15 @@ def record(
     """Record a stage's results."""
     study = o.existing_store(db).open(name)
     data = file_options.read(file, study.settings.model)
+    doubts = study.question(data)
     stages = study.record(data, again=again, note=note, who=who)
     named = f"stage {stages[0]}" if len(stages) == 1 else f"stages {stages[0]} to {stages[-1]}"
-    done = Section(f"Recorded {named}: {plural(data.subjects, 'subject')}", data.notes)
-    _show_change(study.snapshot(), done, as_json, recorded=stages, read=data.notes)
+    title = f"{'Completed' if stages.completed else 'Recorded'} {named}"
+    cure = [f"To correct it, use `study amend` on {named}."] * bool(doubts)
+    notes = stages.data.notes
+    done = Section(f"{title}: {plural(data.subjects, 'subject')}", [*notes, *doubts, *cure])
+    warnings = [vars(doubt) for doubt in doubts]
+    _show_change(study.snapshot(), done, as_json, recorded=stages, read=notes, warnings=warnings)
 
 
 def _show_change(state: "Snapshot", done: Section, as_json: bool, **more: Any) -> None:
@@ -93,7 +97,7 @@ def plan(
     name: o.Name,
     *,
     n: Annotated[
-        int | None, Option("--n", "-n", help="The subjects; by default, what the goal needs.")
+        int | None, Option("--n", "-n", help="The subjects; by default, sized by the goal.")
     ] = None,
     sheet: o.Sheet = None,
     dose_range: o.Range = None,
@@ -108,10 +112,17 @@ def plan(
     study = o.existing_store(db).open(name)
     output.check_destination(sheet)
     guess = guess_options.build(study.settings.model)
+    written: list[Section] = []
     planned = study.plan(
-        n, guess=guess, criterion=criterion, dose_range=dose_range, who=who, **protocol.rules()
+        n,
+        guess=guess,
+        criterion=criterion,
+        dose_range=dose_range,
+        who=who,
+        before_storing=lambda plan: written.extend(output.write_sheet(sheet, plan)),
+        **protocol.rules(),
     )
-    output.show_plan(planned, sheet, as_json)
+    output.show_plan(planned, written, as_json)
 
 
 def show(name: o.Name, db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False) -> None:
@@ -140,7 +151,7 @@ def amend(
 ) -> None:
     """Replace a stage's results with a corrected file, keeping the old ones."""
     study = o.existing_store(db).open(name)
-    data = file_options.read(file, study.settings.model)
+    data = file_options.read(file, study.settings.model).in_unit(study.snapshot().unit)
     study.amend(stage, data, reason=reason, who=who)
     state = study.snapshot()
     change = f"{state.history[-1].what}."
@@ -235,7 +246,7 @@ def export(
     if out:
         _write(out, text)
     else:
-        sys.stdout.buffer.write(text.encode())
+        output.send(text.encode())
 
 
 def _write(path: Path, text: str) -> None:

@@ -29,14 +29,15 @@ def _design(
 ) -> tuple[Any, Any, Any, Any]:
     """The values to judge at, the design's doses and counts, and the file's data."""
     model = model_options.build()
-    guess = guess_options.build(model)
-    if not file and not (typed.doses and guess):
+    if not file and not (typed.doses and guess_options.given):
         raise StagewiseError("Give a file of results, or a design (a file or --doses) and a guess.")
-    data = file_options.read(file, model, may_be_design=bool(guess)) if file else None
-    at = guess or sw.fit(model, data)
+    data = file_options.read(file, model, may_be_design=guess_options.given) if file else None
+    doses = parsing.typed_numbers(typed.doses or "", "the doses")
+    model = model.scaled_for(data.dose if data else doses)
+    at = guess_options.build(model) or sw.fit(model, data)
     if typed.doses:
         counts = parsing.typed_numbers(typed.counts, "the counts") if typed.counts else None
-        return at, parsing.typed_numbers(typed.doses, "the doses"), counts, data
+        return at, doses, counts, data
     assert data is not None
     used = model.is_informative(data.dose)
     return at, data.dose[used], data.n[used], data

@@ -41,6 +41,11 @@ class Criterion:
         """Whether the loss halves when the information doubles, and is convex."""
         return True
 
+    @property
+    def is_interval(self) -> bool:
+        """Whether the loss is a 95% interval's width, which depends on the data's dispersion."""
+        return False
+
     @staticmethod
     def of_function(function: Callable[[Any, Any], Any], name: str = "") -> "Criterion":
         """The summed variance of `function(alpha, beta)`, which returns one value or several.
@@ -117,6 +122,10 @@ class _FiellerWidth(Criterion):
     @property
     def homogeneous(self) -> bool:
         return False
+
+    @property
+    def is_interval(self) -> bool:
+        return True
 
 
 def _fieller_loss(variance: Array, covariance: Array, bottom_variance: Array) -> Array:

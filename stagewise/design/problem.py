@@ -38,15 +38,18 @@ class Problem(Batch):
         prior: Information,
         loss: Loss,
         subjects: float,
+        inflation: Values = 1.0,
     ) -> "Problem":
-        """A stage of `subjects`, after earlier stages worth `prior`."""
+        """A stage of `subjects`, after earlier stages worth `prior`. The loss sees variances
+        that are `inflation` times those that the information gives."""
         prior = prior * (1 / subjects)
         anchor = curve.peak(lower, upper)
         scale = 1 / np.maximum(curve.psi(anchor), 1e-290)
         scale = np.minimum(scale, 1e30 / prior.mass)
         unit = np.fmin(upper - lower, 1 / (4 / curve.width + np.abs(curve.psi_slope(anchor))))
         scaled = Information(prior.mass * scale + TINY, prior.mean, prior.scatter * scale)
-        return cls(curve, lower, upper, anchor, unit, scale, scaled, loss.per(scale / subjects))
+        loss = loss.per(inflation * scale / subjects)
+        return cls(curve, lower, upper, anchor, unit, scale, scaled, loss)
 
     @property
     def size(self) -> int:

@@ -1,6 +1,6 @@
 """A background response estimated along with α and β, from the controls and the low doses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import xlog1py, xlogy
@@ -11,7 +11,7 @@ from stagewise.design.minimise import golden_share
 from stagewise.fitting.existence import Status, step_limit
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.scoring import maximum_likelihood
-from stagewise.models.binary import BinaryCurve, WithBackground
+from stagewise.models.binary import WithBackground
 
 _NONE = 1e-6
 """A background this small is none."""
@@ -19,9 +19,9 @@ _NONE = 1e-6
 
 @dataclass(frozen=True)
 class Background:
-    """`n` controls with `y` responses. `curve` is the one without a background."""
+    """`n` controls, of which `y` had the background's outcome. `curve` may have any rate."""
 
-    curve: BinaryCurve
+    curve: WithBackground
     n: float
     y: float
 
@@ -32,18 +32,19 @@ class Background:
         from scipy.optimize import minimize_scalar
 
         doses, total = np.count_nonzero(data.n), self.n + data.n.sum()
-        if doses < (2 if self.n else 3) or not self.y + data.y.sum():
+        affected = self.y + self.curve.affected(data.n, data.y).sum()
+        if doses < (2 if self.n else 3) or not affected:
             return min(self.y / self.n, 0.99) if self.n else 0.0
 
         def depth(rate: float) -> float:
-            curve = WithBackground(self.curve, rate)
+            curve = replace(self.curve, rate=rate)
             found = maximum_likelihood(curve, data)
-            height = np.nan_to_num(step_limit(data, rate)[0])
+            height = np.nan_to_num(step_limit(data, curve)[0])
             if found.status[0] == Status.OK:
                 height = data.log_likelihood(curve, found.alpha, found.beta)
             return -float(height[0] + self._of_controls(rate))
 
-        highest = min(0.99, 0.1 + (self.y + data.y.sum()) / total)
+        highest = min(0.99, 0.1 + affected / total)
         grid = np.maximum(highest * np.linspace(0, 1, 13) ** 2, _NONE / 10)
         best = int(np.argmin([depth(rate) for rate in grid]))
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, grid.size - 1)]
@@ -52,8 +53,8 @@ class Background:
 
     def information(self, data: Observations, c: Array, rate: float) -> Information:
         """What the data say of α and β once the background's share of it is taken out."""
-        curve = WithBackground(self.curve, rate)
-        log_p, log_q, rise, fall = curve.tails(c)
+        curve = replace(self.curve, rate=rate)
+        log_p, log_q, rise, fall = curve.of_affected(curve.tails(c))
         whole = Information.of(data.n * rise * fall, c)
         own = (data.n * np.exp(log_q - log_p)).sum(axis=0) / (1 - rate) ** 2
         own = own + self.n / (rate * (1 - rate))
@@ -65,13 +66,14 @@ class Background:
 
     def best_log_likelihood(self, data: Observations, c: Array) -> Array:
         """The log-likelihood at positions `c`, whose axis −2 is the row, at its best background."""
-        log_p, log_q, _, _ = self.curve.tails(c)
+        log_p, log_q, _, _ = self.curve.of_affected(self.curve.base.tails(c))
+        y = self.curve.affected(data.n, data.y)
 
         def depth(share: Array) -> Array:
             rate = np.clip(share + np.zeros_like(c[..., 0, :]), 1e-300, 1 - 1e-12)
             rest = np.log1p(-rate)[..., None, :]
             responded = np.logaddexp(np.log(rate)[..., None, :], rest + log_p)
-            rows = data.y * responded + (data.n - data.y) * (rest + log_q)
+            rows = y * responded + (data.n - y) * (rest + log_q)
             return np.asarray(-rows.sum(axis=-2) - self._of_controls(rate))
 
         return -depth(golden_share(depth, steps=30))

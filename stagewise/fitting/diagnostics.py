@@ -6,23 +6,33 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from stagewise.data import Data
+from stagewise.arrays import Array
+from stagewise.data import Data, trend
 from stagewise.display import exact, number, percent
 from stagewise.errors import Notice
-from stagewise.fitting.dispersion import Scatter
+from stagewise.fitting.dispersion import PureErrorTest, Scatter, replicate_rows
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.scoring import best_vmax, maximum_likelihood
 from stagewise.models import Model
+from stagewise.models.binary import BinaryCurve, WithBackground
 
 _DRIFT_LEVEL = 0.01
 """Stricter than usual, because this test is made again after every stage."""
 
 
+def _by_effect(model: Model, data: Data) -> Data:
+    """The dosed rows, counting the outcome that the background causes."""
+    used = data.take(model.is_informative(data.dose) & (data.n > 0))
+    if isinstance(curve := model.curve, WithBackground):
+        return Data(used.dose, used.n, curve.affected(used.n, used.response))
+    return used
+
+
 def bracket(model: Model, data: Data) -> tuple[float, float] | None:
     """The doses between which binary responses switch, for data that do not overlap."""
-    used = data.take(model.is_informative(data.dose) & (data.n > 0))
+    used = _by_effect(model, data)
     yes, no = used.dose[used.response > 0], used.dose[used.response < used.n]
     if model.kind != "binary" or not yes.size or not no.size:
         return None
@@ -55,14 +65,19 @@ def explain(status: Status, model: Model, data: Data) -> Iterator[Notice]:
         message = f"Nothing responded{beyond} at doses from {low} to {high}."
         message += (above if rising else below) * binary
     elif status == Status.ALL_RESPONSES:
-        message = f"Everything responded at doses from {low} to {high}.{below if rising else above}"
+        but = " but the background" * bool(model.background and not rising)
+        message = f"Everything{but} responded at doses from {low} to {high}."
+        message += below if rising else above
     elif status == Status.SEPARATED:
         message = _separation(model, used)
-        trend = np.average(used.dose, weights=used.response) - np.average(used.dose, weights=used.n)
-        if trend * model.sign < 0:
+        shift = np.average(used.dose, weights=used.response) - np.average(used.dose, weights=used.n)
+        if shift * model.sign < 0:
             yield _wrong_direction(model)
     else:
         message = _no_saturation(model, used, low, high)
+        if model.kind == "rate":
+            rates = Observations.of(model, used)
+            yield from _replicate_notice(rates, _limiting_squares(rates).min())
     yield Notice(status.label, message)
 
 
@@ -70,7 +85,7 @@ def _separation(model: Model, used: Data) -> str:
     if not (gap := bracket(model, used)):
         dose = exact(used.dose[used.response > 0][0])
         return f"Every count is at one end of the doses, {dose}, so the slope cannot be estimated."
-    low, high = exact(gap[0]), exact(gap[1])
+    low, high, used = exact(gap[0]), exact(gap[1]), _by_effect(model, used)
     mixed = used.dose[(used.response > 0) & (used.response < used.n)]
     yes, no = used.dose[used.response > 0], used.dose[used.response < used.n]
     if model.background and mixed.size:
@@ -92,17 +107,40 @@ def _separation(model: Model, used: Data) -> str:
 
 def never_saturates(rates: Observations) -> bool:
     """For rates with no finite fit: whether a straight line suits them better than a level one."""
-    level, straight = best_vmax(rates, np.array([[rates.x.min() * 1e-6], [rates.x.max() * 1e6]]))[1]
+    level, straight = _limiting_squares(rates)
     return bool(straight < level)
+
+
+def _limiting_squares(rates: Observations) -> Array:
+    """The residual sums of squares as Km goes to 0, and to infinity."""
+    return best_vmax(rates, np.array([[rates.x.min() * 1e-6], [rates.x.max() * 1e6]]))[1][:, 0]
+
+
+def _replicate_notice(rates: Observations, squares: float) -> Iterator[Notice]:
+    if (test := PureErrorTest.of(rates, squares)) and test.p_value < 0.05:
+        means, spread = rates.rate[:, 0], np.sqrt(rates.within / test.replicate_df)
+        peak = f"They peak near {exact(rates.x[means.argmax(), 0])} and then fall"
+        cure = "Check for batch effects, and whether the curve suits this enzyme."
+        if means.max() - max(means[0], means[-1]) > 3 * spread:
+            cure = f"{peak}, as with substrate inhibition, which this curve cannot follow."
+        yield Notice(
+            "lack-of-fit",
+            f"The rates lie further from the curve than from their own replicates ({test}). {cure}",
+        )
 
 
 def _no_saturation(model: Model, used: Data, low: str, high: str) -> str:
     if model.kind != "rate":
         return "The likelihood has no finite maximum, so the curve cannot be estimated yet."
-    if never_saturates(Observations.of(model, used)):
+    rates = Observations.of(model, used)
+    if never_saturates(rates):
         return (
             f"The rates never saturate: they still rise steadily at {high}, so Km is probably "
             "above that, and neither it nor Vmax can be estimated yet."
+        )
+    if _doses_differ(rates):
+        return (
+            "The rates change with dose, but do not rise to a plateau, so Km cannot be estimated."
         )
     return (
         f"The rates do not rise with dose. If they are already saturated at {low}, "
@@ -119,22 +157,39 @@ def _wrong_direction(model: Model) -> Notice:
     )
 
 
-def control_notices(model: Model, controls: Data) -> Iterator[Notice]:
-    responses, subjects = controls.response.sum(), controls.subjects
-    if model.kind != "binary" or model.background == "estimate" or not responses:
+def control_notices(model: Model, data: Data) -> Iterator[Notice]:
+    """Where doses go below 0, as logarithms do, dose 0 is no control."""
+    if model.kind != "binary" or model.background == "estimate" or data.dose.min(initial=0) < 0:
         return
-    if not model.background or special.bdtrc(responses - 1, int(subjects), model.background) < 0.05:
+    controls = data.take(data.dose == 0)
+    falls = model.sign < 0 or (
+        model.direction is None and trend(data.dose, data.n, data.response) < -2
+    )
+    subjects, responses = controls.subjects, controls.response.sum()
+    if not (affected := subjects - responses if falls else responses):
+        return
+    if not model.background or special.bdtrc(affected - 1, int(subjects), model.background) < 0.05:
         allowed = f"only {percent(model.background)}" if model.background else "none"
+        but = f"but the model allows for {allowed}"
+        if not model.is_log and not model.background:
+            but = "which the curve takes for an effect of dose"
         yield Notice(
             "control-responses",
-            f"{responses:g} of {subjects:g} controls responded ({percent(responses / subjects)}), "
-            f"but the model allows for {allowed}. To correct for them, set the background to "
+            f"{affected:g} of {subjects:g} controls {'did not respond' if falls else 'responded'} "
+            f"({percent(affected / subjects)}), {but}. To correct for them, set the background to "
             '"estimate".',
         )
 
 
 def fit_notices(model: Model, data: Data, fit: Inference, scatter: Scatter) -> Iterator[Notice]:
-    if not _has_dose_effect(fit):
+    has_effect = _has_dose_effect(fit)
+    if not has_effect and _changes_in_another_way(fit, data):
+        yield Notice(
+            "wrong-shape",
+            "The response changes with dose, but not as this curve does, so the estimates are not "
+            "to be trusted.",
+        )
+    elif not has_effect:
         yield Notice(
             "no-dose-effect",
             "The data show no clear effect of dose, so the curve is not to be trusted yet. "
@@ -155,7 +210,9 @@ def fit_notices(model: Model, data: Data, fit: Inference, scatter: Scatter) -> I
             f"The results scatter about the curve more than chance allows (X² {number(pearson)} "
             f"on {df:g} df). Check for batch effects, or try another model or dose scale.",
         )
-    if model.kind != "rate" and np.isfinite(fit.df).all():
+    if model.kind == "rate":
+        yield from _replicate_notice(fit.data, pearson)
+    elif np.isfinite(fit.df).all():
         yield Notice(
             "heterogeneity",
             "Intervals are widened for heterogeneity: variances times "
@@ -176,13 +233,37 @@ def _has_dose_effect(fit: Inference) -> bool:
     return not gain <= (fit.dispersion * fit.quantile(0.95) ** 2)[0]
 
 
+def _changes_in_another_way(fit: Inference, data: Data) -> bool:
+    """Whether replicated rates differ between doses, or a log scale shows a clear effect."""
+    if fit.model.kind == "rate":
+        return _doses_differ(fit.data)
+    if fit.model.is_log or data.dose.min() < 0:
+        return False
+    model = replace(fit.model, scale="ln")
+    pooled = Observations.of(model, data)
+    found = maximum_likelihood(model.curve, pooled)
+    if found.status[0] != Status.OK:
+        return False
+    other = Inference.at(model, pooled, found.alpha, found.beta)
+    scatter = Scatter.of(model.curve, replicate_rows(model, data), found.alpha, found.beta)
+    other.dispersion, other.df = scatter.dispersion(model.curve, "auto")
+    return _has_dose_effect(other)
+
+
+def _doses_differ(rates: Observations) -> bool:
+    between = (rates.n * np.square(rates.rate - rates.y.sum() / rates.n.sum())).sum()
+    test = PureErrorTest.of(rates, between + rates.within, parameters=1)
+    return bool(test and test.p_value < 0.01)
+
+
 def _saturated(model: Model, data: Observations) -> float:
     """The log-likelihood when each dose has a mean of its own."""
     if model.kind == "rate":
         return float(-data.within / 2)
     if model.kind == "count":
         return float((special.xlogy(data.y, data.rate) - data.y).sum())
-    p = np.maximum(data.rate, model.background)
+    assert isinstance(model.curve, BinaryCurve)
+    p = np.clip(data.rate, *model.curve.plateaus)
     return float((special.xlogy(data.y, p) + special.xlog1py(data.n - data.y, -p)).sum())
 
 

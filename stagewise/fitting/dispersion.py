@@ -1,18 +1,23 @@
 """How far the rows scatter about the fitted curve, and what that does to the intervals."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from stagewise.arrays import Array, Batch, Values
+from stagewise.data import Data
+from stagewise.display import number
 from stagewise.fitting.observations import Observations
-from stagewise.models import Curve
+from stagewise.models import Curve, Model
 from stagewise.models.binary import BinaryCurve
 
 HETEROGENEITY = ("auto", "on", "off")
 _GROUP = 3
 """Below this many subjects a row, on average, Pearson's X² is not near χ²."""
+_FEWEST_DF = 3
+"""Low counts are tested only if they say as much as this many high ones."""
 
 
 @dataclass
@@ -22,6 +27,8 @@ class Scatter(Batch):
     pearson: Array
     df: Array
     grouped: Array
+    overvariance: Values = 1.0
+    """The variance of X² over that of χ². Low counts make it more than 1."""
 
     @classmethod
     def of(cls, curve: Curve, rows: Observations, alpha: Array, beta: Array) -> "Scatter":
@@ -31,15 +38,32 @@ class Scatter(Batch):
         c = curve.position(alpha, beta, rows.x)
         variance = expected = rows.n * curve.mean(c, alpha)
         residual, count = rows.y - expected, np.count_nonzero(rows.n, axis=0)
-        size = rows.y.sum(axis=0)
+        df = count - 2.0
+        overvariance: Values = 1.0
         if isinstance(curve, BinaryCurve):
-            variance, size = expected * curve.complement(c), rows.n.sum(axis=0)
+            variance = expected * curve.complement(c)
+            grouped = rows.n.sum(axis=0) >= _GROUP * count
+        else:
+            # A Poisson count adds 2 + 1/mean to the variance of X², where χ² has 2.
+            is_low = rows.y.sum(axis=0) < _GROUP * count
+            excess = np.where(rows.n > 0, 1 / expected, 0).sum(axis=0) / (2 * np.maximum(df, 1))
+            overvariance = 1 + np.where(is_low, excess, 0)
+            grouped = ~is_low | (df >= _FEWEST_DF * overvariance)
         terms = np.where(np.abs(residual) > 1e-12 * rows.n, residual**2 / variance, 0)
-        return cls(np.minimum(terms.sum(axis=0), 1e100), count - 2.0, size >= _GROUP * count)
+        return cls(np.minimum(terms.sum(axis=0), 1e100), df, grouped, overvariance)
+
+    @property
+    def p_value(self) -> Array:
+        """From the multiple of χ² that has the mean and the variance of X²."""
+        return np.asarray(
+            special.chdtrc(self.df / self.overvariance, self.pearson / self.overvariance)
+        )
 
     @property
     def lacks_fit(self) -> Array:
-        df, which = np.unique(self.df, return_inverse=True)
+        if np.any(self.overvariance != 1):
+            return np.asarray(self.grouped & (self.df > 0) & (self.p_value < 0.05))
+        df, which = np.unique(self.df, return_inverse=True)  # Far quicker than p-values.
         return np.asarray(
             self.grouped & (self.df > 0) & (self.pearson > special.chdtri(df, 0.05)[which])
         )
@@ -54,3 +78,59 @@ class Scatter(Batch):
         )
         # Less scatter than chance allows is luck, and must not narrow an interval.
         return np.where(widen, np.maximum(factor, 1), 1.0), np.where(widen, self.df, np.inf)
+
+
+class PureErrorTest(NamedTuple):
+    """The F test of a curve's residuals against the spread of replicates, for measurements."""
+
+    statistic: float
+    df: int
+    replicate_df: int
+
+    @classmethod
+    def of(cls, data: Observations, squares: float, parameters: int = 2) -> "PureErrorTest | None":
+        """`squares` is the residual sum of squares. None where there is nothing to test with."""
+        doses = int(np.count_nonzero(data.n))
+        df, replicate_df = doses - parameters, int(data.measurements) - doses
+        if min(df, replicate_df) < 1 or not data.within > 1e-20 * (data.y * data.rate).sum():
+            return None
+        misfit = max(squares - data.within, 0) / df
+        return cls(float(misfit / (data.within / replicate_df)), df, replicate_df)
+
+    @property
+    def p_value(self) -> float:
+        return float(special.fdtrc(self.df, self.replicate_df, self.statistic))
+
+    def __str__(self) -> str:
+        return f"F {number(self.statistic)} on {self.df} and {self.replicate_df} df"
+
+
+def replicate_rows(model: Model, data: Data) -> Observations:
+    """The rows that lack of fit is measured on: as recorded, but for parts of one group."""
+    used = data.take(model.is_informative(data.dose) & (data.n > 0))
+    group = np.arange(len(used))
+    if model.kind == "binary":
+        stage, dose = (np.unique(part, return_inverse=True)[1] for part in (used.stage, used.dose))
+        cell = np.unique(stage * (dose.max() + 1) + dose, return_inverse=True)[1]
+        group = np.where((used.n == 1) | _split_by_outcome(used, stage, cell), -1 - cell, group)
+    _, first, group = np.unique(group, return_index=True, return_inverse=True)
+    n, y = np.bincount(group, used.n), np.bincount(group, used.response)
+    return Observations(model.to_x(used.dose[first])[:, None], n[:, None], y[:, None])
+
+
+def _split_by_outcome(rows: Data, stage: Array, cell: Array) -> Array:
+    """Rows such as 3 of 3 and 0 of 17 at one dose: one group, listed by its outcomes.
+
+    Vessels of equal size in which all or none responded are real scatter, and stay apart.
+    """
+    is_mixed = (rows.response > 0) & (rows.response < rows.n)
+
+    def is_pure_and_uneven(group: Array) -> Array:
+        least, most = np.full(group.max() + 1, np.inf), np.zeros(group.max() + 1)
+        np.minimum.at(least, group, rows.n)
+        np.maximum.at(most, group, rows.n)
+        return np.asarray(((np.bincount(group, is_mixed) == 0) & (least < 0.75 * most))[group])
+
+    responded = np.bincount(cell, rows.response)
+    has_both = ((responded > 0) & (responded < np.bincount(cell, rows.n)))[cell]
+    return np.asarray(has_both & (is_pure_and_uneven(cell) | is_pure_and_uneven(stage)))

@@ -49,6 +49,8 @@ class Estimate(Displayed):
     def row(self, unit: str = "") -> list[str]:
         if not self.trusted:
             return [self.name, "not known", ""]
+        if math.isnan(self.value):
+            return [self.name, "not known", with_unit(self.limits(), unit)]
         return [self.name, with_unit(number(self.value, self._digits), unit), self.limits()]
 
     def header(self) -> list[str]:

@@ -9,6 +9,7 @@ from scipy.special import xlogy
 from stagewise.arrays import Array
 from stagewise.fitting.observations import Observations
 from stagewise.models import Curve
+from stagewise.models.binary import WithBackground
 
 
 class Status(IntEnum):
@@ -44,12 +45,13 @@ def existence(curve: Curve, data: Observations) -> Array:
     return status
 
 
-def step_limit(data: Observations, background: float) -> tuple[Array, Array]:
+def step_limit(data: Observations, curve: WithBackground) -> tuple[Array, Array]:
     """The log-likelihood of the best step from the background to 1, and its status.
 
     With a background, overlap is not enough: stray responses may all be background, and then
     ever steeper curves approach this limit.
     """
+    background, data = curve.rate, Observations(data.x, data.n, curve.affected(data.n, data.y))
     first_no, last_no = data.extent(data.y < data.n)
     at_background = data.y * math.log(background) + (data.n - data.y) * math.log1p(-background)
     limits = []
@@ -59,4 +61,5 @@ def step_limit(data: Observations, background: float) -> tuple[Array, Array]:
         limits.append((at_background * below).sum(axis=0) + xlogy(y, p) + xlogy(n - y, 1 - p))
     limit = np.maximum(*limits)
     flat = limit <= at_background.sum(axis=0) + 1e-9
-    return limit, np.where(flat, Status.NO_RESPONSES, Status.SEPARATED)
+    unaffected = Status.ALL_RESPONSES if curve.falling else Status.NO_RESPONSES
+    return limit, np.where(flat, unaffected, Status.SEPARATED)

@@ -6,22 +6,21 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from stagewise.arrays import Array, frozen, quietly
-from stagewise.data import Data
+from stagewise.data import Data, trend
 from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json
 from stagewise.errors import Notice, StagewiseError, one_of
-from stagewise.fitting import diagnostics
+from stagewise.fitting import diagnostics, profile
 from stagewise.fitting.background import Background
-from stagewise.fitting.dispersion import HETEROGENEITY, Scatter
+from stagewise.fitting.dispersion import HETEROGENEITY, PureErrorTest, Scatter, replicate_rows
 from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.existence import Status
 from stagewise.fitting.glm import fit_glm
 from stagewise.fitting.intervals import METHODS, Inference, checked_level
 from stagewise.fitting.observations import Observations
 from stagewise.models import Model, Target
-from stagewise.models.binary import BinaryCurve
+from stagewise.models.binary import BinaryCurve, WithBackground
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +29,7 @@ class Fit(Displayed):
 
     `cov` is the inverse expected information; for rates it is scaled by RSS/df. Intervals
     multiply it by `heterogeneity`. `background` is the fixed or estimated background response.
-    `bracket` holds the doses between which separated data switch.
+    `bracket` holds the doses between which separated data switch. `p_value` tests lack of fit.
     """
 
     model: Model
@@ -53,6 +52,11 @@ class Fit(Displayed):
         """The rows at dose 0, where the curve itself makes no use of them."""
         return self.data.take(~self.model.is_informative(self.data.dose))
 
+    @property
+    def fitted_model(self) -> Model:
+        """The model with its background as a number, ready to plan or simulate with."""
+        return _oriented(self.model, self.data).with_background(self.background)
+
     def ed(self, percent: float, method: str = "fieller", level: float = 0.95) -> Estimate:
         """The dose that gives `percent` of the full response."""
         return self.estimate(Target.ed(percent), method, level)
@@ -63,6 +67,8 @@ class Fit(Displayed):
     ) -> Estimate:
         """Any single target, such as "LD90", "slope" or "Km"."""
         named = target if isinstance(target, Target) else Target.named(target)
+        if limits := self._limits_alone(named, level):
+            return limits
         inference = self._require_estimate(named.name)
         estimate = Estimate.of(inference, named, method, level)
         if not self.model.is_dose(named):
@@ -71,7 +77,9 @@ class Fit(Displayed):
             estimate = replace(estimate, value=math.nan)
         notices = tuple(self._estimate_notices(estimate))
         codes = {notice.code for notice in (*self.warnings, *notices)}
-        trusted = math.isfinite(estimate.value) and not {"no-dose-effect", "extrapolated"} <= codes
+        trusted = math.isfinite(estimate.value) and not (
+            "extrapolated" in codes and codes & {"no-dose-effect", "wrong-shape"}
+        )
         return replace(estimate, warnings=notices, trusted=trusted)
 
     def predict(self, dose: Any) -> Array:
@@ -82,6 +90,18 @@ class Fit(Displayed):
     def band(self, dose: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise confidence limits for the expected response at each dose."""
         return self._require_estimate("curve").band(np.asarray(dose, dtype=float), level)
+
+    @quietly
+    def _limits_alone(self, target: Target, level: float) -> Estimate | None:
+        """With one partial response there is no estimate of ED50, but it does have limits."""
+        curve = self.model.curve
+        if self.status != "separated" or target.percent != 50 or self.background:
+            return None
+        pooled = Observations.of(self.model, self.data)
+        if not isinstance(curve, BinaryCurve) or not profile.has_one_partial_dose(pooled):
+            return None
+        lower, upper = self.model.to_dose(profile.ed50_limits(curve, pooled, checked_level(level)))
+        return Estimate(target.name, math.nan, float(lower), float(upper), "profile", level)
 
     def _require_estimate(self, what: str) -> Inference:
         if self.inference is None:
@@ -121,6 +141,9 @@ class Fit(Displayed):
         notices = list(self.warnings)
         if self.inference is None:
             blocks += [str(notice) for notice in notices if notice.code == self.status]
+            for target in reported_targets(self.model, wanted):
+                if limits := self._limits_alone(target, level):
+                    blocks.append(Table(limits.header(), [limits.row(unit)]))
         else:
             targets = reported_targets(self.model, wanted)
             estimates = [self.estimate(target, method, level) for target in targets]
@@ -148,7 +171,10 @@ class Fit(Displayed):
     def _curve_line(self) -> str:
         if self.model.kind == "rate":
             spread = number(math.sqrt((self.pearson or 0) / self.df)) if self.df else "unknown"
-            return f"Residual standard deviation {spread} on {self.df} df."
+            line = f"Residual standard deviation {spread} on {self.df} df"
+            if self.p_value is not None:
+                line += f"; lack of fit against the replicates, p = {self.p_value:.2g}"
+            return f"{line}."
         line = f"α {number(self.alpha or 0, 6)}, β {number(self.beta or 0, 6)}"
         if self.model.background == "estimate":
             line += f", background {percent(self.background, 1)}"
@@ -180,7 +206,9 @@ class Fit(Displayed):
         ]
         unknown = Estimate("", math.nan, math.nan, math.nan, method, level)
         estimates = {
-            f"{p:.10g}": self.ed(p, method, level) if self.inference else unknown
+            f"{p:.10g}": self.ed(p, method, level)
+            if self.inference
+            else self._limits_alone(Target.ed(p), level) or unknown
             for p in sorted(percents)
         }
         notices = dict.fromkeys(
@@ -213,16 +241,19 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
             "A model given by Ψ alone can design from a guess, but cannot be fitted. "
             "Give its response probability P(c) as `probability`."
         )
+    model = model.scaled_for(data.dose)
     data.check(model)
     pooled, controls = Observations.of(model, data), data.take(~model.is_informative(data.dose))
-    background, rate = None, model.background
+    background, rate, oriented = None, model.background, _oriented(model, data)
     if rate == "estimate":
         assert isinstance(model.curve, BinaryCurve)
-        background = Background(model.curve, controls.subjects, float(controls.response.sum()))
+        curve = WithBackground(model.curve, 0.0, oriented.sign < 0)
+        affected = float(curve.affected(controls.n, controls.response).sum())
+        background = Background(curve, controls.subjects, affected)
         rate = background.estimate(pooled)
-    known = model.with_background(rate)
+    known = oriented.with_background(rate)
     found = fit_glm(known.curve, pooled)
-    status, notices = Status(found.status[0]), tuple(diagnostics.control_notices(model, controls))
+    status, notices = Status(found.status[0]), tuple(diagnostics.control_notices(oriented, data))
     if status != Status.OK:
         gap = diagnostics.bracket(known, data) if status == Status.SEPARATED else None
         reasons = diagnostics.explain(status, known, data)
@@ -230,7 +261,8 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
 
     alpha, beta = found.alpha, found.beta
     information = pooled.information(known.curve, alpha, beta)
-    scatter = Scatter.of(known.curve, _replicates(known, data, pooled), alpha, beta)
+    rows = pooled if model.kind == "rate" else replicate_rows(known, data)
+    scatter = Scatter.of(known.curve, rows, alpha, beta)
     if background and rate:
         information = background.information(pooled, alpha + beta * pooled.x, rate)
         # The controls are one more group, and the background one more parameter.
@@ -242,6 +274,7 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
     inference = Inference(known, pooled, alpha, beta, information, dispersion, df, background)
     factor = 1.0 if model.kind == "rate" else float(dispersion[0])
     axes = (1.0, 0.0), (0.0, 1.0)
+    test = PureErrorTest.of(pooled, scatter.pearson[0]) if model.kind == "rate" else None
     testable = scatter.grouped[0] and scatter.df[0] > 0
     return Fit(
         model,
@@ -254,21 +287,12 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
         cov=frozen([[inference.covariance(i, j)[0] / factor for j in axes] for i in axes]),
         pearson=float(scatter.pearson[0]),
         df=int(scatter.df[0]),
-        p_value=float(special.chdtrc(scatter.df[0], scatter.pearson[0])) if testable else None,
+        p_value=float(scatter.p_value[0]) if testable else test.p_value if test else None,
         heterogeneity=factor,
         inference=inference,
     )
 
 
-def _replicates(model: Model, data: Data, pooled: Observations) -> Observations:
-    """The rows that lack of fit is measured on: as recorded, with single subjects grouped."""
-    if model.kind == "rate":
-        return pooled
-    used = data.take(model.is_informative(data.dose) & (data.n > 0))
-    group = np.arange(len(used))
-    if model.kind == "binary" and (single := used.n == 1).any():
-        doses, which = np.unique(used.dose[single], return_inverse=True)
-        group[single] = -1 - (used.stage[single] - used.stage.min()) * doses.size - which
-    _, first, group = np.unique(group, return_index=True, return_inverse=True)
-    n, y = np.bincount(group, used.n), np.bincount(group, used.response)
-    return Observations(model.to_x(used.dose[first])[:, None], n[:, None], y[:, None])
+def _oriented(model: Model, data: Data) -> Model:
+    """The model, with the direction that the data show if its background needs one."""
+    return model.sloping(trend(data.dose, data.n, data.response)) if model.background else model

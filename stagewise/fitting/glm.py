@@ -10,7 +10,7 @@ from stagewise.fitting.existence import Status
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.scoring import Estimates, climb, maximum_likelihood
 from stagewise.models import Curve
-from stagewise.models.binary import BinaryCurve, WithBackground
+from stagewise.models.binary import BinaryCurve
 
 
 def fit_glm(curve: Curve, data: Observations) -> Estimates:
@@ -77,11 +77,11 @@ def _irls(
 def _link(curve: BinaryCurve) -> Any:
     from statsmodels.genmod.families.links import Link
 
-    floor = curve.rate if isinstance(curve, WithBackground) else 0.0
+    floor, ceiling = curve.plateaus
 
     class CurveLink(Link):  # type: ignore[misc]
         def __call__(self, p: Array) -> Any:
-            return curve.quantile(np.clip((p - floor) / (1 - floor), 1e-15, 1 - 1e-15))
+            return curve.quantile(np.clip((p - floor) / (ceiling - floor), 1e-15, 1 - 1e-15))
 
         def inverse(self, c: Array) -> Array:
             return curve.mean(c)

@@ -59,6 +59,12 @@ class Inference(Batch):
         plain = self if self.model.kind == "rate" else replace(self, dispersion=1.0)
         return np.asarray(self.beta**2 > 1.96**2 * plain.covariance((0.0, 1.0), (0.0, 1.0)))
 
+    @property
+    def inflation(self) -> Array:
+        """The squared width of a 95% interval, over what the information alone would give."""
+        widening = self.dispersion * np.square(self.quantile(0.95) / special.ndtri(0.975))
+        return np.asarray(np.where(widening > 0, widening, 1.0) + np.zeros_like(self.alpha))
+
     def after(self, added: Information, subjects: float) -> "Inference":
         """What to expect once more subjects are run, if the estimates stay where they are."""
         df = self.df + subjects if self.model.kind == "rate" else self.df

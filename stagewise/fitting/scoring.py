@@ -44,7 +44,7 @@ def maximum_likelihood(curve: Curve, data: Observations, near: Array | None = No
     alpha, beta = np.hstack([_best(curve, *block) for block in blocks])
     outcome = np.where(np.isfinite(alpha + beta), Status.OK, Status.UNBOUNDED)
     if isinstance(curve, WithBackground):
-        limit, if_limit = step_limit(part, curve.rate)
+        limit, if_limit = step_limit(part, curve)
         outcome = np.where(
             part.log_likelihood(curve, alpha, beta) > limit + 1e-7, outcome, if_limit
         )

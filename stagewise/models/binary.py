@@ -20,12 +20,21 @@ class Tails(NamedTuple):
     rise: Array
     fall: Array
 
+    def swapped(self) -> "Tails":
+        """The tails of the other outcome."""
+        return Tails(self.log_q, self.log_p, self.fall, self.rise)
+
 
 @dataclass(frozen=True)
 class BinaryCurve(Curve):
     """A response probability P(c). A subclass gives `tails`, `bend` and `quantile`."""
 
     kind: ClassVar[Kind] = "binary"
+
+    @property
+    def plateaus(self) -> tuple[float, float]:
+        """The least and the most that P can be."""
+        return 0.0, 1.0
 
     def tails(self, c: Array) -> Tails:
         raise NotImplementedError
@@ -234,7 +243,8 @@ class SkewedLogit(BinaryCurve, name="skewed-logit"):
         base = _log_expit(held)
         log_p = self.shape * base
         rise = self.shape * np.exp(base - held)
-        return Tails(log_p, _log_complement(log_p) + held - c, rise, rise / np.expm1(-log_p))
+        fall = rise / np.expm1(-log_p)
+        return Tails(log_p, _log_complement(log_p) + held - c, rise * np.exp(held - c), fall)
 
     def bend(self, c: Array) -> Values:
         return self.shape - (self.shape + 1) / (1 + np.exp(-c))
@@ -246,10 +256,14 @@ class SkewedLogit(BinaryCurve, name="skewed-logit"):
 
 @dataclass(frozen=True)
 class WithBackground(BinaryCurve):
-    """Abbott's formula: a share of subjects respond at any dose, and the curve acts on the rest."""
+    """Abbott's formula: a share of subjects respond at any dose, and the curve acts on the rest.
+
+    Where the response is `falling`, as germination or survival is, that share responds at none.
+    """
 
     base: BinaryCurve
     rate: float
+    falling: bool = False
     geometry: ClassVar[Geometry] = "two-point"
     concave = False
 
@@ -257,11 +271,23 @@ class WithBackground(BinaryCurve):
     def cusps(self) -> tuple[float, ...]:  # type: ignore[override]
         return self.base.cusps
 
+    @property
+    def plateaus(self) -> tuple[float, float]:
+        return (0.0, 1 - self.rate) if self.falling else (self.rate, 1.0)
+
+    def affected(self, n: Values, y: Values) -> Values:
+        """How many subjects had the outcome that the background causes."""
+        return n - y if self.falling else y
+
+    def of_affected(self, tails: Tails) -> Tails:
+        return tails.swapped() if self.falling else tails
+
     def tails(self, c: Array) -> Tails:
-        log_p, log_q, rise, fall = self.base.tails(c)
+        log_p, log_q, rise, fall = self.of_affected(self.base.tails(c))
         log_rest = math.log1p(-self.rate)
         log_total = np.logaddexp(math.log(self.rate), log_rest + log_p)
-        return Tails(log_total, log_rest + log_q, rise * np.exp(log_rest + log_p - log_total), fall)
+        rise = rise * np.exp(log_rest + log_p - log_total)
+        return self.of_affected(Tails(log_total, log_rest + log_q, rise, fall))
 
     def bend(self, c: Array) -> Values:
         return self.base.bend(c)

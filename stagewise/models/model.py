@@ -13,7 +13,7 @@ from stagewise.models import binary, measured
 from stagewise.models.curve import CURVES, Curve, Kind
 from stagewise.models.targets import Target
 
-SCALES = ("linear", "log10", "ln")
+SCALES = ("linear", "log10", "ln", "auto")
 CUSTOM = "custom"
 
 
@@ -25,10 +25,12 @@ def model_names() -> list[str]:
 class Model:
     """A response curve on a dose scale.
 
+    The scale "auto" is settled by the doses, or by the range, that the model is first used with.
     `shape` is the skewed logit's exponent. `background` is the share of subjects that respond at
-    any dose, or "estimate". `direction` is "rising" or "falling"; left unset, the response is
-    taken to rise until the data clearly say otherwise. A curve of your own is a formula in c:
-    `probability` for P(c), or `psi` for Ψ(c), which is enough to design but not to fit.
+    any dose (for a falling curve: at none), or "estimate". `direction` is "rising" or
+    "falling"; left unset, the response is taken to rise until the data clearly say otherwise. A
+    curve of your own is a formula in c: `probability` for P(c), or `psi` for Ψ(c), which is enough
+    to design but not to fit.
     """
 
     name: str = "logit"
@@ -90,7 +92,7 @@ class Model:
     @property
     def curve(self) -> Curve:
         rate = 0.0 if self.background == "estimate" else self.background
-        return _curve(self.name, self.shape, rate, self.probability, self.psi)
+        return _curve(self.name, self.shape, rate, self.sign < 0, self.probability, self.psi)
 
     @property
     def kind(self) -> Kind:
@@ -98,7 +100,7 @@ class Model:
 
     @property
     def is_log(self) -> bool:
-        return self.scale != "linear"
+        return self.scale in ("log10", "ln")
 
     @property
     def sign(self) -> float:
@@ -121,6 +123,18 @@ class Model:
 
     def with_background(self, rate: float) -> "Model":
         return replace(self, background=rate)
+
+    def sloping(self, slope: float) -> "Model":
+        """A background acts on a falling curve in its own way, so the direction must be known."""
+        is_open = self.background and self.direction is None
+        return replace(self, direction="falling") if is_open and slope < 0 else self
+
+    def scaled_for(self, doses: Any) -> "Model":
+        """With the scale "auto" settled: log10 for yes-or-no data on a dilution series."""
+        if self.scale != "auto":
+            return self
+        is_log = self.kind == "binary" and _is_dilution_series(doses)
+        return replace(self, scale="log10" if is_log else "linear")
 
     @quietly
     def to_x(self, dose: Values) -> Array:
@@ -165,9 +179,30 @@ class Model:
         return text + (f", background {100 * self.background:.3g}%" if self.background else "")
 
 
+def _is_dilution_series(doses: Any) -> bool:
+    """Whether doses, or the two ends of a range, are better spaced by ratios than by steps."""
+    try:
+        every = np.unique(np.asarray(doses, dtype=float))
+    except (TypeError, ValueError):
+        return False  # The range's own check says what is wrong with it.
+    dosed = every[(every > 0) & np.isfinite(every)]
+    if dosed.size < 2 or every[0] < 0:
+        return False
+    span = dosed[-1] / dosed[0]
+    if dosed.size == 2 or span < 4:
+        return bool(span >= 10)
+    steps, ratios = np.diff(dosed), np.diff(np.log(dosed))
+    return bool(ratios.std() / ratios.mean() < steps.std() / steps.mean() or span >= 1000)
+
+
 @lru_cache(maxsize=256)
 def _curve(
-    name: str, shape: float | None, background: float, probability: str | None, psi: str | None
+    name: str,
+    shape: float | None,
+    background: float,
+    falling: bool,
+    probability: str | None,
+    psi: str | None,
 ) -> Curve:
     curve: Curve
     if name == CUSTOM:
@@ -181,7 +216,7 @@ def _curve(
     else:
         curve = CURVES[name](**({} if shape is None else {"shape": shape}))
     if background and isinstance(curve, binary.BinaryCurve):
-        return binary.WithBackground(curve, background)
+        return binary.WithBackground(curve, background, falling)
     return curve
 
 
@@ -202,6 +237,12 @@ class Guess:
         object.__setattr__(self, "beta", check(self.beta, f"The guess for {names[1]}"))
         if self.beta == 0:
             raise StagewiseError("A slope of 0 means that dose has no effect. Guess another β.")
+        if self.model.scale == "auto":
+            raise StagewiseError(
+                'α and β mean different things on each scale, so a guess cannot use "auto". '
+                "Give the scale: linear, log10 or ln."
+            )
+        object.__setattr__(self, "model", self.model.sloping(self.beta))
 
     @classmethod
     def from_doses(

@@ -82,6 +82,8 @@ def check(
     )
     dominating = reduce(guess, rows.dose, rows.n, ends)
     frame = Frame(model, *ends, np.array([guess.alpha]), np.array([guess.beta]))
+    if isinstance(at, Fit) and at.inference:
+        frame.inflation = at.inference.inflation
     own = frame.information(rows.dose[:, None], rows.n[:, None])
     nothing = Information(*np.zeros((3, 1)))
     usual = ["D", "A", "E", *(("Vmax", "Km") if model.kind == "rate" else ("alpha", "slope"))]

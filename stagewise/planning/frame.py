@@ -22,6 +22,8 @@ class Frame(Batch):
     high: float
     alpha: Array
     beta: Array
+    inflation: Values = 1.0
+    """How much heterogeneity, and Student's t, widen the fit's squared intervals."""
 
     def position(self, dose: Values) -> Array:
         return np.asarray(self.model.curve.position(self.alpha, self.beta, self.model.to_x(dose)))
@@ -69,7 +71,8 @@ class Frame(Batch):
             lower, upper = self._closed(lower, upper)
         curve.check(float(lower.min()), float(upper.max()))
         loss = criterion.loss(curve, self.alpha, self.beta)
-        return Problem.of(curve, lower, upper, prior, loss, subjects)
+        inflation = self.inflation if criterion.is_interval else 1.0
+        return Problem.of(curve, lower, upper, prior, loss, subjects, inflation)
 
     def _closed(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Close an open range where subjects have ceased to say anything, if they ever do."""
@@ -85,7 +88,8 @@ class Frame(Batch):
                 ends.append(end)
                 continue
             c = inner + side * (1 + np.abs(inner)) * 2.0 ** np.arange(21)[:, None]
-            worth = curve.psi(c) * c * c
+            worth = np.fmax(curve.psi(c) * c * c, 0)
+            worth[worth < 1e-60 * worth.max(axis=0)] = 0  # So far out, Ψ is only rounding.
             if not np.all(worth[-1] <= 0.999 * worth[-7]) or np.isinf(worth).any():
                 which = "highest" if side * self.beta[0] > 0 else "lowest"
                 raise StagewiseError(

@@ -1,14 +1,16 @@
 """When a study is done, and how many more subjects it needs."""
 
 import bisect
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from stagewise.arrays import Array, quietly
 from stagewise.design.criteria import Criterion
+from stagewise.design.information import Information
 from stagewise.display import exact, number, plural, strict_json
 from stagewise.errors import (
     ConflictError,
@@ -26,6 +28,12 @@ from stagewise.planning.planner import Move, Planner
 
 FIRST_STAGE = 24
 _MOST_NEEDED = 1_000_000
+_DOUBT = 1.28
+"""The likely total allows for this many standard errors either way: 8 studies in 10."""
+_LEAST = 0.25
+_OVER = 1.0
+_GROWTH = 1.5
+"""A stage has at most this many times the subjects so far, as the fit may still move."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,7 @@ class Goal:
                 "Give the number of subjects (--n), or give the study a goal or a budget."
             )
 
+    @quietly
     def measure(self, fit: Inference, criterion: Criterion) -> Array:
         """The ratio or width that each fit has now: the worst, if there are several targets."""
         sizes = []
@@ -81,13 +90,15 @@ def goal_targets(model: Model, criterion: Criterion) -> list[Target]:
 @dataclass(frozen=True)
 class Progress:
     """`current` is the interval's ratio or width now. `needed` is about how many more subjects
-    the goal takes under the protocol, or None where that cannot be said yet."""
+    the goal takes under the protocol, or None where that cannot be said yet. `likely` holds
+    the same if the estimates turn out on the good side of their uncertainty, and on the bad."""
 
     goal: Goal
     target: str
     subjects: float
     current: float = math.inf
     needed: int | None = None
+    likely: tuple[int, int | None] | None = None
 
     @property
     def reached(self) -> bool:
@@ -116,6 +127,7 @@ class Progress:
             if self.needed:
                 over = ", more than the budget allows" * (self.needed > self.remaining)
                 lines.append(f"It needs about {plural(self.needed, 'more subject')}{over}.")
+                lines += self._likely_total()
             elif not self.reached:
                 lines.append("How many more subjects it needs cannot be said yet.")
         if goal.budget:
@@ -125,11 +137,20 @@ class Progress:
             )
         return lines
 
+    def _likely_total(self) -> list[str]:
+        if not self.likely:
+            return []
+        fewest, most = (more and f"{self.subjects + more:,.0f}" for more in self.likely)
+        total = f"{fewest} to {most}" if most else f"{fewest} or more"
+        return [f"As the estimates are uncertain, the study may take {total} in all."] * (
+            fewest != most
+        )
+
     def to_dict(self) -> dict[str, Any]:
         names = "target", "current", "reached", "needed", "remaining", "done"
-        return dict(
-            strict_json({**vars(self.goal), **{name: getattr(self, name) for name in names}})
-        )
+        body = {**vars(self.goal), **{name: getattr(self, name) for name in names}}
+        total = self.likely and [more and self.subjects + more for more in self.likely]
+        return dict(strict_json({**body, "likely_total": total}))
 
 
 @quietly
@@ -139,35 +160,62 @@ def progress(goal: Goal, fit: Fit, planner: Planner) -> Progress:
     if not (goal.precision and fit.inference):
         return Progress(goal, names, subjects)
     current = float(goal.measure(fit.inference, planner.criterion)[0])
-    needed = 0 if current <= goal.precision else _needed(goal, fit, fit.inference, planner)
-    return Progress(goal, names, subjects, current, needed)
+    if current <= goal.precision:
+        return Progress(goal, names, subjects, current, 0)
+    return Progress(goal, names, subjects, current, *_needs(goal, fit, fit.inference, planner))
 
 
-def _needed(goal: Goal, fit: Fit, now: Inference, planner: Planner) -> int | None:
-    """The smallest stage whose expected interval meets the goal."""
+def _needs(
+    goal: Goal, fit: Fit, now: Inference, planner: Planner
+) -> tuple[int | None, tuple[int, int | None] | None]:
+    """The smallest stage whose expected interval meets the goal, and its likely range."""
     sizes = planner.protocol.sizes(planner.allowed)
+    if sizes.start >= _MOST_NEEDED:
+        return None, None
     planner, known, _ = prepare(
         fit, sizes.start, planner.dose_range, planner.criterion, None, planner.protocol
     )
     if known.move[0] != Move.OPTIMISE:
-        return None
-
-    def suffices(n: int) -> bool:
-        # More than the protocol lets one stage hold is that largest stage, run again and again.
-        one = min(n, sizes[-1])
-        added = stage_information(planner, planner.solve(known, Move.OPTIMISE, one)) * (n / one)
-        return bool(goal.measure(now.after(added, n), planner.criterion)[0] <= goal.precision)
-
+        return None, None
     candidates = range(sizes.start, _MOST_NEEDED, sizes.step)
-    reach = 16
-    while reach < len(candidates) and not suffices(candidates[reach]):
-        reach *= 8
-    index = bisect.bisect_left(candidates, True, hi=min(reach, len(candidates)), key=suffices)
-    return candidates[index] if index < len(candidates) else None
+
+    @functools.cache
+    def added(n: int) -> Information:
+        return stage_information(planner, planner.solve(known, Move.OPTIMISE, n))
+
+    def needed(widening: float, like: int | None = None) -> int | None:
+        def suffices(n: int) -> bool:
+            # More than the protocol lets one stage hold is that largest stage, run again and again.
+            one = min(like or n, sizes[-1])
+            after = now.after(added(one) * (n / one), n)
+            after = replace(after, dispersion=after.dispersion * widening**2)
+            return bool(goal.measure(after, planner.criterion)[0] <= goal.precision)
+
+        reach = 16
+        while reach < len(candidates) and not suffices(candidates[reach]):
+            reach *= 8
+        index = bisect.bisect_left(candidates, True, hi=min(reach, len(candidates)), key=suffices)
+        return candidates[index] if index < len(candidates) else None
+
+    if not (expected := needed(1)):
+        return None, None
+    doubt = _DOUBT * _relative_error_of_width(now)
+    fewest, most = (needed(1 / max(1 + side * doubt, 0.1), like=expected) for side in (1, -1))
+    return expected, (fewest or expected, most)
+
+
+def _relative_error_of_width(fit: Inference) -> float:
+    """An interval is as wide as the errors are large, and as the curve is shallow."""
+    of_slope = fit.covariance((0.0, 1.0), (0.0, 1.0)) / fit.beta**2
+    return float(np.sqrt(of_slope + 1 / (2 * fit.df))[0])
 
 
 def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
-    """The size of the next stage when none is given: what the goal needs, within the budget."""
+    """The size of the next stage when none is given, within the budget.
+
+    Subjects that are run cannot be taken back, so it commits only what the goal will need even if
+    the estimates turn out well.
+    """
     goal, sizes = status.goal, planner.protocol.sizes(planner.allowed)
     goal.check_can_size_a_stage()
     if status.done or status.remaining < sizes.start:
@@ -176,8 +224,13 @@ def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
             f"The study {reason}. To plan another stage anyway, give its size (--n)."
         )
     # Until the need is known, go on at the same pace and keep most of the budget for later.
-    usual = last_stage or min(FIRST_STAGE, (goal.budget or math.inf) / 4)
-    return allowed_size(planner, min(status.needed or usual, status.remaining))
+    wanted = last_stage or min(FIRST_STAGE, (goal.budget or math.inf) / 4)
+    if status.needed and status.likely:
+        # Stages much smaller than the study would each cost a day and settle little.
+        worthwhile = max(FIRST_STAGE, status.subjects * _LEAST)
+        wanted = min(status.likely[0], _GROWTH * status.subjects)
+        wanted = max(wanted, min(status.needed * _OVER, worthwhile))
+    return allowed_size(planner, min(wanted, status.remaining))
 
 
 def allowed_size(planner: Planner, wanted: float) -> int:

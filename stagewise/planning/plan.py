@@ -88,10 +88,11 @@ def prepare(
         )
     fit = knowledge if isinstance(knowledge, Fit) else None
     model = knowledge if isinstance(knowledge, Model) else knowledge.model
-    model = model.with_background(fit.background) if fit else known_background(model)
+    model = fit.fitted_model if fit else known_background(model)
     earlier = fit.data if fit else design_rows(model, previous or ((), ()), "previous")
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
+    model = model.scaled_for(protocol.levels or dose_range)
     planner = Planner.of(model, dose_range, criterion, protocol)
     data = Observations.of(model, earlier)
     planner.request(n)
@@ -118,7 +119,7 @@ def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
                 f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess "
                 "instead."
             )
-        return Guess(values.model.with_background(values.background), values.alpha, values.beta)
+        return Guess(values.fitted_model, values.alpha, values.beta)
     if isinstance(values, Guess):
         return Guess(known_background(values.model), values.alpha, values.beta)
     if model is None or not isinstance(values, tuple | list | np.ndarray) or len(values) != 2:
@@ -181,6 +182,7 @@ def _design(solution: Solution) -> tuple[Design, Array]:
         solution.criterion.name,
         Guess(frame.model, frame.alpha[0], frame.beta[0]),
         tuple(float(np.ravel(term)[0]) for term in terms),
+        local=not solution.criterion.homogeneous,
     )
     return design, support.loss
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array, Batch, clip
+from stagewise.arrays import Array, Batch, Values, clip
 from stagewise.design.classes import SupportClass
 from stagewise.design.criteria import Criterion, criterion_from
 from stagewise.design.optimum import optimise
@@ -46,6 +46,7 @@ class Knowledge(Batch):
     beta: Array
     untried: Array
     """For a ladder, the x at which it starts and the x at which it ends."""
+    inflation: Values = 1.0
 
     @classmethod
     def given(cls, data: Observations, alpha: Array, beta: Array) -> "Knowledge":
@@ -102,6 +103,7 @@ class Planner:
                 trusted &= fit.beta * self.model.sign > 0
             known.move[trusted] = Move.OPTIMISE
             known.alpha, known.beta = fit.alpha.copy(), fit.beta.copy()
+            known.inflation = fit.inflation if self.criterion.is_interval else 1.0
         if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
             part = data[which]
             known.alpha[which], known.beta[which] = working_values(
@@ -143,7 +145,8 @@ class Planner:
 
     def solve(self, known: Knowledge, move: Move, n: int) -> Solution:
         """Plan for studies that all make the same move."""
-        frame, request = self.frame(known.alpha, known.beta), self.request(n)
+        frame = Frame(self.model, *self.dose_range, known.alpha, known.beta, known.inflation)
+        request = self.request(n)
         criterion = (
             self.criterion
             if move == Move.OPTIMISE

@@ -213,7 +213,8 @@ class Protocol:
             cap = self.max_per_dose // self.block * self.block
             usable = MOST_DOSES if allowed is None else min(self._usable(allowed), MOST_DOSES)
             most = min(most, cap * usable + self.fixed.get(0.0, 0))
-        return range(fixed + self.doses_to_add * self.block, most + 1, self.block)
+        least = fixed + self.doses_to_add * self.block
+        return range(least, max(most, least) + 1, self.block)
 
     def units(self, n: int, allowed: Array | None) -> int:
         """How many blocks of a stage of `n` are left to place. Refuses an impossible size."""

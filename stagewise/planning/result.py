@@ -32,7 +32,8 @@ from stagewise.planning.protocol import Protocol
 class Design(Displayed):
     """The approximate optimum at the values `at`.
 
-    No design on the whole range has a loss below `efficiency_bound` times this one's.
+    No design on the whole range has a loss below `efficiency_bound` times this one's. Where the
+    criterion is not known to be convex, the bound is `local`: it speaks only of small changes.
     """
 
     doses: Array
@@ -43,6 +44,7 @@ class Design(Displayed):
     at: Guess
     gradient: tuple[float, ...] = field(repr=False)
     """The certificate's polynomial: its origin, then its three coefficients."""
+    local: bool = False
 
     @quietly
     def sensitivity(self, doses: Any) -> Array:
@@ -60,6 +62,11 @@ class Design(Displayed):
             for dose, weight in zip(self.doses, self.weights, strict=True)
         ]
         certified = f"Certified at least {at_least(self.efficiency_bound)} efficient."
+        if self.local:
+            certified = (
+                "Checked only against small changes: for this criterion, that does not rule out a "
+                "better design elsewhere."
+            )
         lines = f"Class: {self.support_class}.", certified
         return [
             Section(
@@ -77,6 +84,7 @@ class Design(Displayed):
         at = Guess(Model(**body["at"]["model"]), body["at"]["alpha"], body["at"]["beta"])
         gradient = tuple(math.nan if term is None else term for term in body["gradient"])
         plain = {name: body[name] for name in ("efficiency_bound", "support_class", "criterion")}
+        plain["local"] = body.get("local", body["criterion"].startswith("fieller"))
         return cls(
             frozen(body["doses"]), frozen(body["weights"]), at=at, gradient=gradient, **plain
         )
@@ -187,6 +195,7 @@ class Plan(Displayed):
                     for name in (*plain, "reason", "repeat_subjects", "unit", "number")
                 }
             ),
+            **({"sheet": self.sheet} if self.sheet else {}),
             "design": self.design.to_dict(),
             "protocol": self.protocol.to_dict(),
             "forecast": {estimate.name: estimate.to_dict() for estimate in self.forecast},
@@ -211,5 +220,6 @@ class Plan(Displayed):
             protocol=Protocol.of(body["protocol"]),
             forecast=tuple(forecast),
             warnings=tuple(Notice(**notice) for notice in body["warnings"]),
+            sheet=body.get("sheet", ""),
             **{name: body[name] for name in plain},
         )

@@ -20,7 +20,7 @@ def short_doses(
     weights: Array,
     *,
     leeway: Values = np.inf,
-    any_cost: bool = False,
+    any_cost: Values = False,
 ) -> Array:
     """Round each column of `dose` to as few significant digits as possible, and at least two.
 
@@ -28,7 +28,7 @@ def short_doses(
     move are tried both up and down.
     """
     c, result, active = frame.position(dose), dose.copy(), np.arange(problem.size)
-    allowed = np.inf if any_cost else problem.value(c, weights) / LEAST_EFFICIENCY
+    allowed = np.where(any_cost, np.inf, problem.value(c, weights) / LEAST_EFFICIENCY)
     size, is_free = np.abs(dose), np.all(np.isinf(leeway))
     if not frame.model.is_log and frame.low <= 0 <= frame.high:
         # Near zero, significant digits would only spell out rounding noise.

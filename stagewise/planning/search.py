@@ -98,12 +98,13 @@ def _binary_one_way(
     data = Observations(sign * (data.x - origin) / span, data.n, data.y)
     tested = data.extent(data.n > 0)
     start, stop = np.minimum(tested[0], 0) - _OVERHANG, np.maximum(tested[1], 1) + _OVERHANG
-    first_yes = clip(data.extent(data.y > data.n * model.background)[0], start, stop)
-    last_no = clip(data.extent(data.y < data.n)[1], start, stop)
+    floor, ceiling = curve.plateaus
+    first_yes = clip(data.extent(data.y > data.n * floor)[0], start, stop)
+    last_no = clip(data.extent(data.y < data.n * ceiling)[1], start, stop)
     # The nodes for ED50 crowd around the switch, however narrow that has become.
     centre, reach = (first_yes + last_no) / 2, np.maximum(np.abs(first_yes - last_no) / 2, 2e-3)
     if model.background:
-        centre = np.where(first_yes < last_no, last_no, centre)
+        centre = np.where(first_yes < last_no, last_no if floor else first_yes, centre)
         reach = np.where(first_yes < last_no, 0.05, reach)
     left, right = np.arcsinh((start - centre) / reach), np.arcsinh((stop - centre) / reach)
     angle = left + (right - left) * (np.arange(28)[:, None] + 0.5) / 28

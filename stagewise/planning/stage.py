@@ -120,12 +120,25 @@ def exact_stage(
         request.protocol.min_doses > 1 or request.cap < request.n // request.protocol.block
     )
     if rungs is None and request.allowed is None and not needs_spacing:
-        c, counts = whole_counts(problem, support, request.units)
-        doses = short_doses(frame, problem, frame.dose(c), counts / request.units)
+        c, counts = _fittable_counts(problem, support, request.units)
+        weights = counts / request.units
+        # A lone dose is efficient only exactly on its target, which is no reason for 15 digits.
+        lone = request.units == 1 and is_one_dose(problem, Support(c, weights, support.loss))
+        doses = short_doses(frame, problem, frame.dose(c), weights, any_cost=lone)
     else:
         doses, counts = _from_candidates(frame, problem, support, request, rungs)
     counts = counts * request.protocol.block
     return Stage.of(np.vstack([doses, fixed.doses]), np.vstack([counts, fixed.counts]))
+
+
+def _fittable_counts(problem: Problem, support: Support, units: int) -> tuple[Array, Array]:
+    """Whole counts. Where rounding would drop all but one dose, a second one is kept."""
+    c, counts = whole_counts(problem, support, units)
+    rounded = Support(c, counts / units, support.loss)
+    if units > 1 and (which := np.flatnonzero(is_one_dose(problem, rounded))).size:
+        guarded = _guarded(problem[which], rounded[which], np.ones(which.size, dtype=bool))
+        c[:, which], counts[:, which] = whole_counts(guarded, support[which], units)
+    return c, counts
 
 
 def _from_candidates(

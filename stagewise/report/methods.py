@@ -45,25 +45,27 @@ def _fitting(state: Snapshot) -> list[str]:
 
 
 def _planning(state: Snapshot) -> list[str]:
-    followed = [
-        record.plan
-        for record in state.plans
-        if record.stage and not state.stage(record.stage).voided
-    ]
+    followed = [record.plan for record in state.plans if state.was_run(record)]
     if not followed:
         return [f"The analysis used stagewise {__version__}."]
     bases = Counter(plan.basis for plan in followed)
-    criteria = listing(dict.fromkeys(plan.criterion for plan in followed))
+    criteria = {
+        basis: listing(dict.fromkeys(plan.criterion for plan in followed if plan.basis == basis))
+        for basis in bases
+    }
     ways = {
         "search": "as a search for the curve",
-        "guess": f"to be optimal for criterion {criteria} at guessed parameters",
-        "fit": f"to be optimal for criterion {criteria} at the estimates from the earlier stages",
+        "guess": f"for criterion {criteria.get('guess')} at guessed parameters",
+        "fit": f"for criterion {criteria.get('fit')} at the estimates from the earlier stages",
     }
     planned = listing(f"{plural(bases[key], 'stage')} {ways[key]}" for key in ways if bases[key])
     sentences = [f"Using stagewise {__version__}, we planned {planned}."]
-    if bases["fit"] or bases["guess"]:
+    if others := len(state.counted_stages) - len(followed):
+        sentences.append(f"The doses of {plural(others, 'other stage')} were chosen otherwise.")
+    if any(plan.basis != "search" and not plan.design.local for plan in followed):
         sentences.append(
-            f"Optimal stages were found within the complete class of {_CITATION}, counting the "
-            "information of the earlier stages, and checked by the equivalence theorem."
+            f"Optimal designs were found within the complete class of {_CITATION}, counting the "
+            "information of the earlier stages, checked by the equivalence theorem, and rounded to "
+            "whole subjects."
         )
     return [*sentences, "The intervals treat the doses as fixed in advance."]

@@ -3,13 +3,16 @@
 import signal
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from stagewise.display import listing
 from stagewise.errors import StagewiseError, StoreError
-from stagewise.store.study import Study, fingerprint
+from stagewise.store.damage import fingerprint
+from stagewise.store.study import Study
 from stagewise.tables.reader import read
+from stagewise.tables.source import UnreadableError
 from stagewise.tables.writing import unused_name
 
 SETTLE_SECONDS = 2.0
@@ -28,7 +31,7 @@ _UNFINISHED = (
 )
 
 
-def collect(study: Study, folder: Path) -> Iterator[str]:
+def collect(study: Study, folder: Path, reading: Mapping[str, Any]) -> Iterator[str]:
     """Record what has arrived, and say what became of each file."""
     try:
         found = {path: state for path in sorted(folder.iterdir()) if (state := _arrival(path))}
@@ -39,7 +42,7 @@ def collect(study: Study, folder: Path) -> Iterator[str]:
     if any(time.time() - changed < SETTLE_SECONDS for changed, _ in found.values()):
         time.sleep(SETTLE_SECONDS)
     for path in sorted(found, key=lambda path: found[path][0]):
-        yield _take(study, path, found[path])
+        yield _take(study, path, found[path], reading)
 
 
 def _arrival(path: Path) -> tuple[float, int] | None:
@@ -68,7 +71,7 @@ def _is_open_for_writing(path: Path) -> bool:
     return False
 
 
-def _take(study: Study, path: Path, state: tuple[float, int]) -> str:
+def _take(study: Study, path: Path, state: tuple[float, int], reading: Mapping[str, Any]) -> str:
     def is_busy() -> bool:
         return _arrival(path) != state or _is_open_for_writing(path)
 
@@ -76,24 +79,28 @@ def _take(study: Study, path: Path, state: tuple[float, int]) -> str:
     if is_busy():
         return waiting
     try:
-        data = read(path, study.settings.model)
+        data = read(path, study.settings.model, **reading)
         if is_busy():
             return waiting
+        doubts = study.question(data)
         # With the key, a crash between recording and moving the file cannot record it twice.
         stages = study.record(
             data, who="schedule", key=f"inbox {path.name} {state} {fingerprint(data)}"
         )
     except StoreError:
         raise
+    except UnreadableError as error:
+        return f"{path.name} could not be opened ({error.cause}), and waits for the next run."
     except StagewiseError as error:
         return (
             waiting
             if is_busy()
             else f"Set {path.name} aside: {error}{_move(path, 'rejected', str(error))}"
         )
-    notes = "".join(f" {note}" for note in data.notes)
+    notes = "".join(f" {note}" for note in (*doubts, *stages.data.notes))
     trouble = _move(path, "recorded")
-    return f"Recorded {path.name} as stage {listing(map(str, stages))}.{notes}{trouble}"
+    done = "the rest of " * stages.completed + f"stage {listing(map(str, stages))}"
+    return f"Recorded {path.name} as {done}.{notes}{trouble}"
 
 
 def _move(path: Path, folder: str, reason: str = "") -> str:

@@ -137,7 +137,7 @@ def _replan(store: Store, schedule: Schedule, messages: list[str]) -> tuple[str,
     """The outcome, and the study's revision that has now been dealt with."""
     study = store.open(schedule.study)
     if schedule.inbox:
-        messages.extend(inbox.collect(study, Path(schedule.inbox)))
+        messages.extend(inbox.collect(study, Path(schedule.inbox), schedule.reading))
     state = study.snapshot()
     progress, n = state.progress, schedule.n
     sizes = state.settings.protocol.sizes(state.settings.planner.allowed)
@@ -158,6 +158,9 @@ def _replan(store: Store, schedule: Schedule, messages: list[str]) -> tuple[str,
     ]
     if schedule.outbox:
         sheet = Path(schedule.outbox) / f"{file_stem(study.name)}-plan-{plan.number}.csv"
-        write_atomically(sheet, bench_sheet(plan))
-        messages.append(f"Wrote {sheet.name}.")
+        if os.path.lexists(sheet):  # Someone may be filling it in.
+            messages.append(f"{sheet.name} is there already, and was left as it is.")
+        else:
+            write_atomically(sheet, bench_sheet(plan))
+            messages.append(f"Wrote {sheet.name}.")
     return "planned", state.revision

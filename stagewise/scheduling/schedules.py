@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from sqlalchemy import select
 
@@ -14,6 +14,7 @@ from stagewise.errors import ConflictError, NotFoundError, StagewiseError, whole
 from stagewise.scheduling.timetable import Timetable
 from stagewise.store.schema import RunRow, ScheduleRow, StudyRow, timestamp
 from stagewise.store.store import Store
+from stagewise.tables.options import ReadOptions, checked_options
 
 Folder = str | os.PathLike[str]
 
@@ -28,6 +29,7 @@ class Schedule:
     outbox: str | None
     next_due: str
     planned_revision: int | None
+    reading: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, row: ScheduleRow, study: str) -> "Schedule":
@@ -41,6 +43,7 @@ class Schedule:
             row.outbox,
             row.next_due or "",
             row.planned_revision,
+            row.reading or {},
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -48,7 +51,8 @@ class Schedule:
             name: getattr(self, name)
             for name in ("id", "study", "n", "inbox", "outbox", "next_due")
         }
-        return {**plain, **asdict(self.timetable)}
+        reading = {"reading": self.reading} if self.reading else {}
+        return {**plain, **asdict(self.timetable), **reading}
 
 
 @dataclass(frozen=True)
@@ -90,8 +94,14 @@ class Schedules(Displayed):
         timezone: str | None = None,
         inbox: Folder | None = None,
         outbox: Folder | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> Schedule:
-        """Replan a study on a timetable. Without `n`, stages are sized by its goal."""
+        """Replan a study on a timetable. Without `n`, stages are sized by its goal.
+
+        The other keywords are those of `read`, for the files in the inbox.
+        """
+        if (options := checked_options(reading)) and inbox is None:
+            raise StagewiseError("Options for reading files need an inbox. Give one with --inbox.")
         found, timetable = self._store.open(study), Timetable.of(cron, every, timezone)
         if n is not None:
             n = found.settings.planner.request(n).n
@@ -101,7 +111,7 @@ class Schedules(Displayed):
         with self._store.database.session(write=True) as session:
             first = timestamp(timetable.after(datetime.now(UTC)))
             row = ScheduleRow(study_id=found.id, n=n, next_due=first, **asdict(timetable))
-            row.inbox, row.outbox = inbox, outbox
+            row.inbox, row.outbox, row.reading = inbox, outbox, options
             active = select(ScheduleRow).where(ScheduleRow.next_due.is_not(None))
             _claim_folders(row, session.scalars(active).all())
             session.add(row)
@@ -158,7 +168,7 @@ class Schedules(Displayed):
 
 
 def _absolute(folder: Folder | None) -> str | None:
-    return None if folder is None else str(Path(folder).expanduser().resolve())
+    return None if folder is None else os.path.realpath(os.path.expanduser(folder))  # noqa: PTH111
 
 
 def _claim_folders(new: ScheduleRow, others: Sequence[ScheduleRow]) -> None:

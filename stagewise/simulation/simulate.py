@@ -1,11 +1,8 @@
 """Run many trials in chunks, here or on workers, with the same results either way."""
 
-import pickle
 import secrets
-from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from contextlib import nullcontext
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 from typing import Any, Unpack
 
 import numpy as np
@@ -25,7 +22,8 @@ from stagewise.planning.protocol import Protocol, Rules
 from stagewise.simulation.policies import Chooser, Policy
 from stagewise.simulation.result import Simulation
 from stagewise.simulation.subjects import Subjects
-from stagewise.simulation.trials import Outcome, Scenario, run_chunk
+from stagewise.simulation.trials import Outcome, Scenario
+from stagewise.simulation.workers import run_chunks
 
 MOST_TRIALS = 10_000_000
 MOST_STAGES = 2_000
@@ -33,7 +31,6 @@ MOST_STAGE_SIZE = 1_000_000
 _CHUNK = 10_000
 _CELLS = 1_000_000
 """A chunk holds at most this many groups of subjects, however long its trials are."""
-_IN_FLIGHT = 256
 
 Truth = tuple[float, float] | Guess | Fit
 
@@ -76,7 +73,9 @@ def simulate(
         raise StagewiseError(
             "A simulation needs a Model that can be fitted, with any background as a fixed number."
         )
-    protocol, true, goal = Protocol.of(rules), as_guess(truth, "truth", model), goal or Goal()
+    protocol, goal = Protocol.of(rules), goal or Goal()
+    true = as_guess(truth, "truth", model)
+    model = model.scaled_for(protocol.levels or dose_range).sloping(true.beta)
     earlier = _starting_data(model, start)
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
@@ -99,7 +98,7 @@ def simulate(
     )
     trials = whole_number(trials, "The number of trials", most=MOST_TRIALS)
     jobs = _jobs(scenario, trials, whole_number(keep, "keep", least=0))
-    outcomes = _run(jobs, whole_number(workers, "The number of workers", most=1024), executor)
+    outcomes = run_chunks(jobs, whole_number(workers, "The number of workers", most=1024), executor)
     return _gathered(scenario, _with_bar(outcomes, len(jobs)) if progress else outcomes)
 
 
@@ -189,36 +188,6 @@ def _jobs(scenario: Scenario, trials: int, keep: int) -> list[tuple[Scenario, in
         (scenario, i, min(size, trials - at), min(size, trials - at, max(keep - at, 0)))
         for i, at in starts
     ]
-
-
-def _run(
-    jobs: Sequence[tuple[Scenario, int, int, int]], workers: int, executor: Executor | None
-) -> Iterator[Outcome]:
-    if executor is None and min(workers, len(jobs)) == 1:
-        yield from (run_chunk(*job) for job in jobs)
-        return
-    if executor is None:
-        try:
-            pickle.dumps(jobs[0])
-        except (pickle.PicklingError, AttributeError, TypeError):
-            raise StagewiseError(
-                "The policy or criterion cannot be sent to other processes. Define it at the top "
-                "level of a module, or use workers=1."
-            ) from None
-    with (
-        nullcontext(executor) if executor else ProcessPoolExecutor(min(workers, len(jobs))) as pool
-    ):
-        waiting: deque[Future[Outcome]] = deque()
-        try:
-            for job in jobs:
-                waiting.append(pool.submit(run_chunk, *job))
-                if len(waiting) >= _IN_FLIGHT:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            for future in waiting:
-                future.cancel()
 
 
 def _with_bar(outcomes: Iterable[Outcome], total: int) -> Iterable[Outcome]:

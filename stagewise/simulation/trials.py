@@ -75,7 +75,8 @@ class _Histories(Batch):
         data.within, data.measurements = self.within, self.measurements
         found = maximum_likelihood(model.curve, data, self.earlier_fit)
         fit = Inference.at(model, data, found.alpha, found.beta)
-        if model.kind == "rate" or scenario.goal.precision or stage > len(scenario.stages):
+        needs_intervals = scenario.goal.precision or scenario.planner.criterion.is_interval
+        if model.kind == "rate" or needs_intervals or stage > len(scenario.stages):
             scatter = Scatter.of(model.curve, data, found.alpha, found.beta)
             fit.dispersion, fit.df = scatter.dispersion(model.curve, scenario.heterogeneity)
         return Standing(stage, self.doses, self.y, self.n, data, found.status, fit)

@@ -9,9 +9,10 @@ from pathlib import Path
 from sqlalchemy import Connection, inspect
 
 from stagewise.errors import StoreError
+from stagewise.store.damage import DamagedError, reading
 from stagewise.store.database import Database
 
-FORMATS = ("0001", "0002")
+FORMATS = ("0001", "0002", "0003")
 """Every revision in migrations/, oldest first. Knowing them spares most runs Alembic's import."""
 
 _ALEMBIC = threading.Lock()
@@ -27,13 +28,24 @@ def ensure_current(database: Database) -> None:
         found = _format(database, connection)  # Another process may have got here first.
         if found == FORMATS[-1]:
             return
+        if not found and not database.path:
+            _check_encoding(database, connection)
         if found and database.path:
             _back_up(database.path, found)
-        upgrade(connection, FORMATS[-1])
+        with reading("the records to upgrade"):
+            upgrade(connection, FORMATS[-1])
         if database.path and connection.exec_driver_sql("PRAGMA foreign_key_check").first():
             raise StoreError(
                 f"{database.name} is damaged, and was not upgraded. Restore it from a backup."
             )
+
+
+def _check_encoding(database: Database, connection: Connection) -> None:
+    if (encoding := connection.exec_driver_sql("SHOW server_encoding").scalar()) != "UTF8":
+        raise StoreError(
+            f"The database {database.name} keeps text as {encoding}, which cannot hold every name "
+            "and unit. Make one with: createdb -E UTF8 -T template0 NAME."
+        )
 
 
 def _format(database: Database, connection: Connection) -> str | None:
@@ -44,6 +56,8 @@ def _format(database: Database, connection: Connection) -> str | None:
     if not {"alembic_version", "studies"} <= tables:
         raise database.not_a_store()
     found = connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+    if not (isinstance(found, str) and found.isascii() and found.isalnum()):
+        raise DamagedError("its format is not marked")
     if found not in FORMATS:
         raise StoreError(
             f"{database.name} was written by a newer stagewise (format {found}; this one reads up "

@@ -10,6 +10,7 @@ from stagewise.errors import Notice
 from stagewise.planning.goal import progress, stage_size
 from stagewise.planning.plan import as_guess
 from stagewise.planning.plan import plan as plan_stage
+from stagewise.planning.planner import Planner
 from stagewise.planning.result import Plan
 from stagewise.store.schema import Json
 from stagewise.store.snapshot import Snapshot
@@ -20,16 +21,18 @@ def next_plan(
 ) -> Plan:
     settings = state.settings
     protocol = settings.protocol.changed(rules)
+    dose_range = settings.dose_range if dose_range is None else dose_range
+    criterion = criterion or settings.criterion
     if n is None:
-        planner = settings.changed(rules).planner
+        planner = Planner.of(settings.planner.model, dose_range, criterion, protocol)
         n = stage_size(progress(settings.goal, state.fit, planner), planner, state.last_stage_size)
     if guess is not None:
         guess = as_guess(guess, "guess", settings.model)
     plan = plan_stage(
         guess or state.fit,
         n,
-        settings.dose_range if dose_range is None else dose_range,
-        criterion or settings.criterion,
+        dose_range,
+        criterion,
         previous=state.data if guess else None,
         **protocol.to_dict(),
     )

@@ -14,13 +14,13 @@ def _digest(text: str) -> str:
     return hashlib.sha256(json.dumps(text).encode()).hexdigest()
 
 
-def receipt(session: Session, study_id: int, key: str | None, request: str) -> Json | None:
-    """The answer that this key got before."""
+def receipt(session: Session, study_id: int, key: str | None, request: str | None) -> Json | None:
+    """The answer that this key got before, to this `request` or, given None, to any."""
     if not key or not (
         row := session.scalar(select(ReceiptRow).filter_by(study_id=study_id, key=_digest(key)))
     ):
         return None
-    if row.request != _digest(request):
+    if request is not None and row.request != _digest(request):
         raise ConflictError(
             "That key was already used for a different request. Use a new key for each new one."
         )

@@ -1,20 +1,36 @@
 """The records that make up a study: stages with their versions, plans, settings and changes."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from stagewise.data import Data
 from stagewise.planning.result import Plan
+from stagewise.store.damage import DamagedError, fingerprint, reading
 from stagewise.store.schema import StageRow, VersionRow
 from stagewise.store.settings import Settings
+
+Row = tuple[float, float, float]
+"""A dose, its subjects and their response."""
+_NEAR = 0.1
+"""A dose within this share of a planned one is that dose, as it came out at the bench."""
 
 
 def when(at: str) -> str:
     return f"{at[:10]} {at[11:16]} UTC"
+
+
+def rows_of(data: Data) -> list[Row]:
+    return list(zip(data.dose.tolist(), data.n.tolist(), data.response.tolist(), strict=True))
+
+
+def row_counts(data: Data) -> Counter[Row]:
+    return Counter(rows_of(data))
 
 
 class Version(NamedTuple):
@@ -63,7 +79,7 @@ class StageRecord:
 
 @dataclass(frozen=True)
 class PlanRecord:
-    """What was planned. `stage` is the stage that was recorded next, if any."""
+    """What was planned. `stage` is the stage that answered it, as planned or not, if any."""
 
     number: int
     body: dict[str, Any]
@@ -75,7 +91,31 @@ class PlanRecord:
 
     @cached_property
     def plan(self) -> Plan:
-        return Plan.from_dict(self.body)
+        with reading(f"plan {self.number}"):
+            return Plan.from_dict(self.body)
+
+    @property
+    def sheet(self) -> str:
+        return str(self.body["sheet"])
+
+    def _overlap(self, data: Data) -> tuple[float, float]:
+        """The share of the results that was planned, and the share of the plan that was run."""
+        doses, planned = self.plan.doses, self.plan.counts * self.plan.protocol.exposure
+        nearest = np.searchsorted((doses[1:] + doses[:-1]) / 2, data.dose)
+        is_near = np.abs(data.dose - doses[nearest]) <= _NEAR * np.abs(doses[nearest])
+        run = np.bincount(nearest, data.n * is_near, doses.size)
+        return run.sum() / (data.subjects or 1), np.minimum(run, planned).sum() / planned.sum()
+
+    def is_followed_by(self, data: Data) -> bool:
+        planned, run = self._overlap(data)
+        return planned >= 0.75 and run >= 0.5
+
+    def is_exactly(self, data: Data) -> bool:
+        size = self.plan.n * self.plan.protocol.exposure
+        return min(self._overlap(data)) > 0.999 and data.subjects < 1.001 * size
+
+    def has_doses_of(self, data: Data) -> bool:
+        return bool(np.isin(data.dose, self.plan.doses).all())
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -118,6 +158,8 @@ def load_stages(
     versions: dict[tuple[int, int | None], list[Version]] = {}
     for stage, plan, row in session.execute(query.order_by(StageRow.number, VersionRow.id)):
         data = Data(**row.results, source=row.source, unfilled=row.unfilled)
+        if fingerprint(data) != row.fingerprint:
+            raise DamagedError(f"the results of stage {stage} are not those that were recorded")
         versions.setdefault((stage, plan), []).append(
             Version(row.action, data, row.reason, row.at, row.who)
         )

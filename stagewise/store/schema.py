@@ -114,6 +114,8 @@ class ScheduleRow(Base):
     next_due: Mapped[str | None]
     """None once the schedule is removed; its log stays."""
     planned_revision: Mapped[int | None]
+    reading: Mapped[Json | None]
+    """The options with which the inbox's files are read."""
 
 
 class RunRow(Base):

@@ -15,7 +15,7 @@ from stagewise.models import Model
 from stagewise.planning.goal import Goal
 from stagewise.planning.plan import known_background
 from stagewise.planning.planner import Planner
-from stagewise.planning.protocol import Protocol, checked_range
+from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
 
 
 def clean_text(text: object, what: str, most: int = 1000, *, required: bool = False) -> str:
@@ -40,7 +40,7 @@ def signature(who: str | None) -> str:
         return clean_text(
             who or os.environ.get("STAGEWISE_USER") or getpass.getuser(), "The name", 100
         )
-    except (KeyError, OSError):  # A container may run as a user with no name.
+    except (KeyError, OSError, ImportError):  # A container may run as a user with no name.
         return "unknown"
 
 
@@ -65,6 +65,7 @@ class Settings:
             raise StagewiseError(
                 "A study keeps its criterion as text. Pass one written in Python to plan()."
             )
+        vars(self).update(model=self.model.scaled_for(self.dose_range))
         vars(self).update(
             dose_range=checked_range(self.model, self.dose_range),
             criterion=criterion_from(self.criterion).name,
@@ -87,7 +88,11 @@ class Settings:
             own["goal"] = Goal()
         own["protocol"] = own.get("protocol", self.protocol).changed(rules)
         settings = replace(self, **own)
-        _ = settings.planner
+        if (least := settings.protocol.sizes(settings.planner.allowed).start) > MOST_SUBJECTS:
+            raise StagewiseError(
+                f"The protocol needs {least:,} subjects in a stage, and the limit is "
+                f"{MOST_SUBJECTS:,}. Check the block, the controls and the required doses."
+            )
         return settings
 
     def to_dict(self) -> dict[str, Any]:

@@ -13,19 +13,23 @@ from sqlalchemy.orm import Session
 
 from stagewise.data import Data
 from stagewise.display import Displayed, Section, Table, exact
-from stagewise.errors import NotFoundError
+from stagewise.errors import NotFoundError, Notice
 from stagewise.fitting.fit import Fit, fit_data
 from stagewise.planning.goal import Progress, progress
+from stagewise.planning.surprises import surprises
+from stagewise.store.damage import reading
 from stagewise.store.records import (
     Change,
     PlanRecord,
     SettingsRecord,
     StageRecord,
     load_stages,
+    row_counts,
     when,
 )
 from stagewise.store.schema import PlanRow, SettingsRow, StudyRow
 from stagewise.store.settings import Settings
+from stagewise.tables.bench_sheet import sheet_code
 
 _SHOWN = 12
 
@@ -39,17 +43,20 @@ class Snapshot(Displayed):
     plans: tuple[PlanRecord, ...]
 
     @classmethod
+    @reading("a study")
     def load(cls, session: Session, study_id: int) -> "Snapshot":
         study = session.get_one(StudyRow, study_id)
         settings = session.scalars(
             select(SettingsRow).filter_by(study_id=study_id).order_by(SettingsRow.id)
         )
         stages = load_stages(session, study_id)
-        answers = {stage.plan: stage.number for stage in reversed(stages)}
+        # A stage that came on the plan's own sheet answers it, before any that merely came next.
+        order = sorted(stages, key=lambda s: (not s.voided, bool(s.data.sheet), -s.number))
+        answers = {stage.plan: stage.number for stage in order}
         plans = [
             PlanRecord(
                 row.number,
-                row.body,
+                {**row.body, "sheet": sheet_code(row.number, row.at, row.who)},
                 row.at,
                 row.who,
                 row.version,
@@ -96,6 +103,36 @@ class Snapshot(Displayed):
     def current_plan(self) -> PlanRecord | None:
         return next((plan for plan in self.plans[-1:] if not plan.out_of_date), None)
 
+    @property
+    def unit(self) -> str:
+        """The study's unit or, if it has none, the first that a file of results gave."""
+        given = (stage.data.unit for stage in self.counted_stages)
+        return self.settings.unit or next(filter(None, given), "")
+
+    def plan_for(self, data: Data) -> PlanRecord | None:
+        """The plan that results answer: by their sheet's code, else by their doses."""
+        if data.sheet:
+            return next((plan for plan in self.plans if plan.sheet == data.sheet), None)
+        waiting = (plan for plan in self.plans[: -_SHOWN - 1 : -1] if not self.was_run(plan))
+        alike = [plan for plan in waiting if plan.has_doses_of(data)]
+        return next((plan for plan in alike if plan.is_exactly(data)), None) or (
+            self.current_plan
+            if self.current_plan in alike
+            else next((plan for plan in alike if plan.is_followed_by(data)), self.current_plan)
+        )
+
+    def question(self, data: Data) -> list[Notice]:
+        """Results, not yet recorded, that are far from what was expected."""
+        data.check(self.settings.model)
+        data = data.in_unit(self.unit)
+        record = self.plan_for(data)
+        return surprises(data, self.fit, record.plan if record else None)
+
+    def was_run(self, plan: PlanRecord) -> bool:
+        """Whether a stage that counts was run much as this plan said."""
+        stage = self.stage(plan.stage) if plan.stage else None
+        return bool(stage and not stage.voided and plan.is_followed_by(stage.data))
+
     def stage(self, number: int) -> StageRecord:
         if not 1 <= number <= len(self.stages):
             raise NotFoundError(
@@ -123,7 +160,10 @@ class Snapshot(Displayed):
                 for key, value in after.items()
                 if value != before[key]
             )
-            yield Change(new.at, new.who, f"Changed {'; '.join(parts)}", new.reason)
+            what = f"Changed {'; '.join(parts)}"
+            if old.settings.unit not in ("", new.settings.unit):
+                what += ". The unit is only a label: no dose was converted"
+            yield Change(new.at, new.who, what, new.reason)
         for stage in self.stages:
             for earlier, version in pairwise(stage.versions):
                 what = f"Stage {stage.number} {version.action}"
@@ -174,8 +214,10 @@ class Snapshot(Displayed):
         ]
 
     def standing(self, plan: PlanRecord) -> str:
+        if self.was_run(plan):
+            return f"run as stage {plan.stage}"
         if plan.out_of_date:
-            return f"run as stage {plan.stage}; out of date" if plan.stage else "out of date"
+            return "out of date"
         return "current" if plan is self.current_plan else "replaced"
 
     def to_dict(self) -> dict[str, Any]:
@@ -195,10 +237,6 @@ def _latest(title: str, total: int, table: Table) -> Section:
     return Section(
         title + f" (the last {_SHOWN} of {total:,})" * (total > _SHOWN), [table] * bool(total)
     )
-
-
-def row_counts(data: Data) -> Counter[tuple[float, float, float]]:
-    return Counter(zip(data.dose.tolist(), data.n.tolist(), data.response.tolist(), strict=True))
 
 
 def _difference(old: Data, new: Data) -> str:

@@ -14,6 +14,7 @@ from stagewise.models import Model
 from stagewise.planning.goal import Goal
 from stagewise.planning.protocol import Rules
 from stagewise.store import transfer
+from stagewise.store.damage import reading
 from stagewise.store.database import Database
 from stagewise.store.migrate import ensure_current
 from stagewise.store.receipts import keep_receipt, receipt
@@ -53,7 +54,7 @@ class Store(Displayed):
         self, location: str | os.PathLike[str] = "stagewise.db", *, create: bool = True
     ) -> None:
         self.database = database = Database(location)
-        if database.path and not create and not database.path.exists():
+        if database.path and not create and database.is_missing():
             raise NotFoundError(
                 f"There is no store at {database.name}. Start a study with `study new`, or name a "
                 "store with --db."
@@ -124,10 +125,11 @@ class Store(Displayed):
                 for study, stages, subjects in session.execute(totals.group_by(StageRow.study_id))
             }
             rows = sorted(session.execute(query), key=lambda row: row.name.casefold())
-        return [
-            Listing(study, name, Settings.from_dict(body), *sizes.get(study, (0, 0)))
-            for study, name, body in rows
-        ]
+        with reading("the settings"):
+            return [
+                Listing(study, name, Settings.from_dict(body), *sizes.get(study, (0, 0)))
+                for study, name, body in rows
+            ]
 
     def import_study(self, document: Json, name: str | None = None) -> Study:
         """Add a study from `Study.export`, under its own name or a new one."""

@@ -1,6 +1,6 @@
 """A stored study. It keeps nothing in memory, so several programs can work on it at once."""
 
-import hashlib
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -11,17 +11,18 @@ from sqlalchemy.orm import Session
 from stagewise.data import Data
 from stagewise.design.criteria import Criterion
 from stagewise.display import Displayed, Section
-from stagewise.errors import ConflictError, StagewiseError, whole_number
+from stagewise.errors import ConflictError, Notice, StagewiseError, whole_number
 from stagewise.fitting.fit import Fit
-from stagewise.models import Guess
+from stagewise.models import Guess, Model
 from stagewise.planning.goal import Progress
 from stagewise.planning.protocol import Rules
 from stagewise.planning.result import Plan
 from stagewise.store import transfer
+from stagewise.store.damage import fingerprint, reading
 from stagewise.store.database import Database
 from stagewise.store.next_plan import next_plan
 from stagewise.store.receipts import keep_receipt, receipt
-from stagewise.store.records import load_stages
+from stagewise.store.repeats import stage_to_complete
 from stagewise.store.schema import (
     Json,
     PlanRow,
@@ -32,12 +33,24 @@ from stagewise.store.schema import (
     timestamp,
 )
 from stagewise.store.settings import Settings, clean_text, signature
-from stagewise.store.snapshot import Snapshot, row_counts
+from stagewise.store.snapshot import Snapshot
+from stagewise.tables.bench_sheet import sheet_code
 from stagewise.tables.reader import as_data
 from stagewise.tables.writing import csv_text
 from stagewise.version import __version__
 
 MOST_STAGES_AT_ONCE = 10_000
+
+
+class Recorded(list[int]):
+    """The numbers of the stages that were recorded, or of the one that was `completed`.
+
+    `data` is what was stored, with notes on how it was read and converted.
+    """
+
+    def __init__(self, stages: Iterable[int], data: Data, *, completed: bool = False) -> None:
+        super().__init__(stages)
+        self.data, self.completed = data, completed
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,39 +96,60 @@ class Study(Displayed):
         note: str = "",
         who: str | None = None,
         key: str | None = None,
-    ) -> list[int]:
-        """Record a stage, or several if the rows have stage numbers. Returns the new numbers.
+    ) -> Recorded:
+        """Record a stage, or several if the rows have stage numbers. Returns their numbers.
 
-        Results read from a file are refused if they are there already, unless `again` is set.
+        Doses in another unit are converted. A bench sheet that was recorded half filled completes
+        its own stage. Any other results from a file that are there already are refused, unless
+        `again` is set.
         """
         data = as_data(data, self.settings.model)
-        note, who, parts = clean_text(note, "The note"), signature(who), data.by_stage()
-        if len(parts) > MOST_STAGES_AT_ONCE:
-            raise StagewiseError(
-                f"These rows have {len(parts):,} stages. Record at most {MOST_STAGES_AT_ONCE:,} at "
-                "once."
-            )
-        versions = [_version("recorded", part, data, note, who) for part in parts]
+        note, who = clean_text(note, "The note"), signature(who)
         request = f"record {fingerprint(data)}"
         with self._database.session(write=True) as session:
             if answer := receipt(session, self.id, key, request):
-                return list(answer["stages"])
+                return Recorded(answer["stages"], data)
             self._check(session, data)
-            first = self._count(session, StageRow) + 1
-            if data.source and not again:
-                self._refuse_repeat(session, data, versions, first - 1)
-            planned = self._current_plan(session)
-            for number, (part, version) in enumerate(zip(parts, versions, strict=True), first):
-                stage = StageRow(
-                    study_id=self.id,
-                    number=number,
-                    plan=planned if number == first else None,
-                    subjects=part.subjects,
+            state = (
+                Snapshot.load(session, self.id) if data.source or data.unit or data.sheet else None
+            )
+            data = data.in_unit(state.unit) if state else data
+            half = stage_to_complete(state, data) if state and data.source and not again else None
+            if half:
+                self._replace(
+                    session, half, "amended", data, note or "The sheet was completed", who
                 )
-                self._add_version(session, stage, version)
-            numbers = list(range(first, first + len(parts)))
-            keep_receipt(session, self.id, key, request, {"stages": numbers})
-        return numbers
+                recorded = Recorded([half], data, completed=True)
+            else:
+                answered = state.plan_for(data) if state else None
+                plan = answered.number if answered else self._current_plan(session)
+                recorded = Recorded(self._add_stages(session, data, plan, note, who), data)
+            keep_receipt(session, self.id, key, request, {"stages": list(recorded)})
+        return recorded
+
+    def recorded_with(self, key: str) -> list[int]:
+        """The stages that `record` made when it was given this key."""
+        with self._database.session() as session:
+            return list((receipt(session, self.id, key, None) or {}).get("stages", ()))
+
+    def question(self, data: Data | Any) -> list[Notice]:
+        """Before recording: results so far from what was expected that they may be mistyped."""
+        state = self.snapshot()
+        return state.question(as_data(data, state.settings.model))
+
+    def _add_stages(
+        self, session: Session, data: Data, plan: int | None, note: str, who: str
+    ) -> list[int]:
+        parts, first = data.by_stage(), self._count(session, StageRow) + 1
+        for number, part in enumerate(parts, first):
+            stage = StageRow(
+                study_id=self.id,
+                number=number,
+                plan=plan if number == first else None,
+                subjects=part.subjects,
+            )
+            self._add_version(session, stage, _version("recorded", part, data, note, who))
+        return list(range(first, first + len(parts)))
 
     def amend(
         self,
@@ -149,6 +183,7 @@ class Study(Displayed):
                 raise ConflictError(f"Stage {stage} is void already. To restore it, amend it.")
             if data is not None:
                 self._check(session, data)
+                data = data.in_unit(state.unit)
                 if data == record.data and not record.voided:
                     raise ConflictError(
                         f"Stage {stage} already has these results. Nothing was changed."
@@ -157,17 +192,24 @@ class Study(Displayed):
                 raise ConflictError(
                     "The study was changed by someone else meanwhile. Look at it again, then retry."
                 )
-            kept = record.data if data is None else data
-            row = session.scalars(select(StageRow).filter_by(study_id=self.id, number=stage)).one()
-            row.subjects = 0 if data is None else kept.subjects
-            action = "voided" if data is None else "amended"
-            self._add_version(session, row, _version(action, kept, kept, reason, signature(who)))
+            action, kept = ("voided", record.data) if data is None else ("amended", data)
+            self._replace(session, stage, action, kept, reason, signature(who))
+
+    def _replace(
+        self, session: Session, stage: int, action: str, data: Data, reason: str, who: str
+    ) -> None:
+        row = session.scalars(select(StageRow).filter_by(study_id=self.id, number=stage)).one()
+        row.subjects = 0 if action == "voided" else data.subjects
+        self._add_version(session, row, _version(action, data, data, reason, who))
 
     def set(self, *, reason: str = "", who: str | None = None, **changes: Any) -> Settings:
         """Change `model`, `dose_range`, `criterion`, `unit`, `goal`, `heterogeneity`, or rules of
-        the protocol. None clears a rule. The earlier settings stay in the history."""
+        the protocol. None clears a rule. The earlier settings stay in the history. A unit is only
+        a label: changing it converts no dose."""
         with self._database.session(write=True) as session:
             before = Snapshot.load(session, self.id)
+            if isinstance(model := changes.get("model"), Model) and len(before.data):
+                changes["model"] = model.scaled_for(before.data.dose)
             settings = before.settings.changed(changes)
             if settings == before.settings:
                 return settings
@@ -191,11 +233,14 @@ class Study(Displayed):
         dose_range: tuple[float, float] | None = None,
         who: str | None = None,
         key: str | None = None,
+        before_storing: Callable[[Plan], object] | None = None,
         **rules: Unpack[Rules],
     ) -> Plan:
         """Plan and store the next stage. Without `n`, it is sized by the goal and the budget.
 
         A guess is used instead of the fit. The other options hold for this plan only.
+        `before_storing` gets the numbered plan, as for writing its sheet; if it raises, nothing is
+        stored.
         """
         request = f"plan {(n, guess, str(criterion), dose_range, sorted(rules.items()))!r}"
         if key and (earlier := self._planned_before(key, request)):
@@ -204,27 +249,25 @@ class Study(Displayed):
         for attempts_left in (2, 1, 0):
             state = self.snapshot()
             plan = next_plan(state, n, guess, criterion, dose_range, dict(rules))
-            body = plan.to_dict()
             with self._database.session(write=True) as session:
                 if receipt(session, self.id, key, request):
                     break
                 if attempts_left and session.get_one(StudyRow, self.id).revision != state.revision:
                     continue
-                number = self._count(session, PlanRow) + 1
-                session.add(
-                    PlanRow(
-                        study_id=self.id,
-                        number=number,
-                        revision=state.revision,
-                        version=__version__,
-                        body={**body, "number": number},
-                        at=timestamp(),
-                        who=signature(who),
-                    )
-                )
-                keep_receipt(session, self.id, key, request, {"plan": number})
-                return replace(plan, number=number)
+                plan = self._add_plan(session, plan, state.revision, signature(who))
+                keep_receipt(session, self.id, key, request, {"plan": plan.number})
+                if before_storing:
+                    session.flush()
+                    before_storing(plan)
+                return plan
         return self._planned_before(key, request) or plan
+
+    def _add_plan(self, session: Session, plan: Plan, revision: int, who: str) -> Plan:
+        number, at = self._count(session, PlanRow) + 1, timestamp()
+        plan = replace(plan, number=number, sheet=sheet_code(number, at, who))
+        signed = {"number": number, "revision": revision, "at": at, "who": who}
+        session.add(PlanRow(study_id=self.id, version=__version__, body=plan.to_dict(), **signed))
+        return plan
 
     def _planned_before(self, key: str | None, request: str) -> Plan | None:
         with self._database.session() as session:
@@ -245,6 +288,7 @@ class Study(Displayed):
         )
         return csv_text(["stage", "dose", "n", "responses", "source", "note"], rows)
 
+    @reading("the settings")
     def _settings(self, session: Session) -> Settings:
         query = select(SettingsRow.body).filter_by(study_id=self.id).order_by(SettingsRow.id.desc())
         return Settings.from_dict(session.scalars(query.limit(1)).one())
@@ -264,6 +308,11 @@ class Study(Displayed):
             raise StagewiseError(
                 "A stage needs at least one result. To leave a stage out, void it."
             )
+        if (stages := np.unique(data.stage).size) > MOST_STAGES_AT_ONCE:
+            raise StagewiseError(
+                f"These rows have {stages:,} stages. Record at most {MOST_STAGES_AT_ONCE:,} at "
+                "once."
+            )
         data.check(self._settings(session).model)
 
     def _add_version(self, session: Session, stage: StageRow, version: VersionRow) -> None:
@@ -273,52 +322,21 @@ class Study(Displayed):
         session.add(version)
         session.get_one(StudyRow, self.id).revision += 1
 
-    def _refuse_repeat(
-        self, session: Session, data: Data, versions: list[VersionRow], last: int
-    ) -> None:
-        same = (
-            select(StageRow.number)
-            .join(VersionRow)
-            .where(StageRow.study_id == self.id, StageRow.subjects > 0)
-        )
-        known = VersionRow.fingerprint.in_({version.fingerprint for version in versions})
-        if number := session.scalar(same.where(known).order_by(StageRow.number).limit(1)):
-            raise ConflictError(
-                f"{data.source} holds results that were already recorded, as stage {number}. "
-                "If they really are a new run, record them with --again."
-            )
-        for record in load_stages(session, self.id, last):
-            if (
-                record.data.unfilled
-                and not record.voided
-                and row_counts(record.data) <= row_counts(data)
-            ):
-                raise ConflictError(
-                    f"{data.source} looks like the half-filled sheet of stage {last}, now "
-                    f"completed. Amend stage {last} with it; or, if it is a new run, record it "
-                    "with --again."
-                )
-
 
 def settings_row(study_id: int, settings: Settings, reason: str, who: str | None) -> SettingsRow:
     signed = {"reason": clean_text(reason, "The reason"), "at": timestamp(), "who": signature(who)}
     return SettingsRow(study_id=study_id, body=settings.to_dict(), **signed)
 
 
-def fingerprint(data: Data) -> str:
-    """The same for the same results, however the file was sorted or saved."""
-    rows = np.stack([data.dose, data.n, data.response]) + 0.0
-    return hashlib.sha256(rows[:, np.lexsort(rows)].astype("<f8").tobytes()).hexdigest()
-
-
 def _version(action: str, data: Data, origin: Data, reason: str, who: str) -> VersionRow:
+    marks = {name: clean_text(getattr(origin, name), name) for name in ("unit", "sheet", "file")}
     return VersionRow(
         action=action,
         reason=reason,
         source=clean_text(origin.source[:255], "The file's name"),
         fingerprint=fingerprint(data),
         unfilled=origin.unfilled,
-        results=data.to_dict(),
+        results=data.to_dict() | {name: mark for name, mark in marks.items() if mark},
         at=timestamp(),
         who=who,
     )

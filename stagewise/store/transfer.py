@@ -2,12 +2,14 @@
 
 import json
 from datetime import datetime
+from itertools import pairwise
 from typing import Any
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from stagewise.errors import StagewiseError
+from stagewise.store.damage import MALFORMED, cause_of
 from stagewise.store.schema import Base, Json, PlanRow, SettingsRow, StageRow, StudyRow, VersionRow
 from stagewise.store.settings import clean_text
 from stagewise.store.snapshot import Snapshot
@@ -93,16 +95,40 @@ def import_into(session: Session, study: StudyRow, document: Json) -> None:
         state = Snapshot.load(session, study.id)
         for stage, record in zip(stages, state.stages, strict=True):
             stage.subjects = 0 if record.voided else record.data.subjects
-            if record.plan is not None:
-                state.plan(record.plan)
-        state.data.check(state.settings.planner.model)
-        for plan in state.plans:
-            plan.plan.sections()
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, StagewiseError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        _check_consistent(state, document)
+    except MALFORMED as error:
         raise StagewiseError(
-            f"This export is damaged ({cause}). Nothing was imported; export the study again."
+            f"This export is damaged ({cause_of(error)}). Nothing was imported; export the study "
+            "again."
         ) from None
+
+
+def _check_consistent(state: Snapshot, document: Json) -> None:
+    """Refuse a history that no sequence of commands could have left."""
+    state.data.check(state.settings.planner.model)
+    changes = len(state.all_settings) - 1 + sum(len(stage.versions) for stage in state.stages)
+    revisions = [*(plan["revision"] for plan in document["plans"]), state.revision]
+    if state.revision != changes or revisions != sorted(revisions):
+        raise ValueError("its revisions do not match its changes")
+    for stage in state.stages:
+        if stage.plan is not None:
+            state.plan(stage.plan)
+        first, *later = (version.action for version in stage.versions)
+        voided = (a.data == b.data for a, b in pairwise(stage.versions) if b.action == "voided")
+        if first != "recorded" or set(later) - {"amended", "voided"} or not all(voided):
+            raise ValueError(f"stage {stage.number} has an impossible history")
+        if not all(version.data.subjects for version in stage.versions):
+            raise ValueError(f"stage {stage.number} has no results")
+    for record in state.plans:
+        plan, (low, high) = record.plan, record.plan.dose_range
+        plan.sections()
+        in_range = ((plan.doses >= low) & (plan.doses <= high)) | (plan.doses == 0)
+        adds_up = plan.n == record.body["n"] and plan.counts.tolist() == record.body["counts"]
+        shares = plan.efficiency, plan.design.efficiency_bound
+        if not (adds_up and in_range.all() and plan.counts.min() > 0):
+            raise ValueError(f"the doses and subjects of plan {record.number} do not add up")
+        if plan.number != record.number or not all(0 <= share <= 1 for share in shares):
+            raise ValueError(f"plan {record.number} contradicts itself")
 
 
 def _numbered(records: list[Json]) -> list[Json]:

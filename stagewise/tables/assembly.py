@@ -13,12 +13,10 @@ from stagewise.tables.columns import Columns, choose, choose_design
 from stagewise.tables.doses import read_doses
 from stagewise.tables.grouping import Results, check_one_experiment
 from stagewise.tables.headers import Header, Role
-from stagewise.tables.options import ReadOptions
+from stagewise.tables.options import DECIMAL_MARKS, ReadOptions
 from stagewise.tables.raw_cells import MOST_ROWS, row_list, too_large
 from stagewise.tables.responses import read_responses
 from stagewise.tables.table import NoResultsError, Table
-
-_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 @quietly
@@ -86,7 +84,7 @@ def design_of(table: Table, model: Model, options: ReadOptions) -> Data:
 
 def _choose_rows(table: Table, options: ReadOptions) -> None:
     if decimal := options.get("decimal"):
-        table.mark = _MARKS[one_of(decimal, _MARKS, "decimal mark")]
+        table.mark = DECIMAL_MARKS[one_of(decimal, DECIMAL_MARKS, "decimal mark")]
     selection.select(table, options.get("where") or {})
 
 

@@ -1,5 +1,6 @@
 """The sheet that goes to the bench empty, and comes back as a stage's results."""
 
+import hashlib
 import re
 from pathlib import Path
 
@@ -12,6 +13,14 @@ CODE = re.compile(r"plan\d{1,9}-[a-z]{6}", re.IGNORECASE)
 """A sheet's code. No spreadsheet takes it for a number or a date, or counts it up when dragged."""
 _BLANK = re.compile(rb"dose,n,(sheet,)?responses\r?\n([-+.e\d]+,[-+.e\d]+,(plan[\w-]+,)?\r?\n)*")
 _LARGEST = 2**26
+_LETTERS = "bcdfghjkmnpqrstvwxz"
+"""No vowels, so no words."""
+
+
+def sheet_code(number: int, at: str, who: str) -> str:
+    """The code of the plan with this number, stored at that moment by that person."""
+    digest = hashlib.sha256(f"{number} {at} {who}".encode()).digest()
+    return f"plan{number}-" + "".join(_LETTERS[byte % len(_LETTERS)] for byte in digest[:6])
 
 
 def sheet_rows(plan: Plan) -> list[tuple[float, float]]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from stagewise.arrays import Array
+from stagewise.data import trend
 from stagewise.tables.headers import CLOCK, TIME, Header, Role
 from stagewise.tables.selection import filled_down, some_of
 from stagewise.tables.spellings import is_value, plain
@@ -38,10 +39,7 @@ class Results:
 
     @property
     def trend(self) -> float:
-        """For yes-or-no data: how clearly the response rises with the rank of the dose, as z."""
-        rank, share = np.unique(self.dose, return_inverse=True)[1], self.y.sum() / self.n.sum()
-        centred = rank - self.n @ rank / self.n.sum()
-        return float(self.y @ centred / np.sqrt(share * (1 - share) * self.n @ centred**2))
+        return trend(self.dose, self.n, self.y)
 
 
 def check_one_experiment(

@@ -14,7 +14,7 @@ from stagewise.errors import StagewiseError
 from stagewise.models import Model
 from stagewise.tables.assembly import design_of, results_of
 from stagewise.tables.headers import Role
-from stagewise.tables.options import ReadOptions, check_names, response_names, single_names
+from stagewise.tables.options import ReadOptions, checked_options, response_names, single_names
 from stagewise.tables.raw_cells import MOST_BYTES, Grid, check_extent, too_large
 from stagewise.tables.selection import drop_errors
 from stagewise.tables.source import File, Source, opened
@@ -69,7 +69,7 @@ def as_data(data: Any, model: Model) -> Data:
 def _found(file: File, model: Model, options: ReadOptions) -> Table:
     if not isinstance(model, Model):
         raise StagewiseError('Reading needs the Model, as in read("stage1.csv", Model("logit")).')
-    check_names(options)
+    checked_options(options)
     if len(file.content) > MOST_BYTES:
         raise too_large(file.name, "it is over 50 MB")
     if is_workbook(file.content):

@@ -11,7 +11,7 @@ from stagewise.errors import StagewiseError, one_of, positive_number
 from stagewise.tables import spellings
 from stagewise.tables.columns import Columns
 from stagewise.tables.headers import CYCLES, MEASURED, Header, Role
-from stagewise.tables.options import ReadOptions
+from stagewise.tables.options import SHARES, ReadOptions
 from stagewise.tables.other_models import other_model
 from stagewise.tables.spellings import plain
 from stagewise.tables.table import Table
@@ -19,7 +19,6 @@ from stagewise.tables.table import Table
 _OUTCOMES = dict.fromkeys(spellings.YES, 1.0) | dict.fromkeys(spellings.NO, 0.0)
 _FATES = {"dead": 0.0, "died": 0.0, "alive": 1.0, "live": 1.0, "survived": 1.0}
 _OUT_OF = re.compile(r"(\d+)\s*/\s*(\d+)")
-_SHARES = {"percent": 100.0, "proportion": 1.0}
 _NO_SIGNAL = {"-", "--", "nan", "none", *spellings.UNFILLED, *spellings.NO}
 _LAST_CYCLE = 40
 
@@ -151,7 +150,7 @@ def _tally(table: Table, columns: Columns, header: Header, n: Any, shares: str |
         raise _needs_n(table, columns)
     scales = [100.0]
     if unit != "%" and shares:
-        scales = [_SHARES[one_of(shares, _SHARES, "kind of share")]]
+        scales = [SHARES[one_of(shares, SHARES, "kind of share")]]
     elif unit != "%" and not np.any(filled > 1):
         # A spreadsheet holds 35% as 0.35, so a percentage column that stays within 1 may be shares.
         scales = [100.0, 1.0] if header.is_percent else [1.0]

@@ -15,6 +15,10 @@ Source = str | os.PathLike[str] | IO[Any]
 class UnreadableError(StagewiseError):
     """A file that the system would not hand over, which says nothing of what is in it."""
 
+    def __init__(self, path: object, cause: object = "") -> None:
+        super().__init__(f"Cannot read {path}: {cause}. Check the name and the folder.")
+        self.cause = cause
+
 
 class File(NamedTuple):
     """`saved` is when a file on disk last changed. Text that came as a stream is no file."""
@@ -52,7 +56,4 @@ def opened(source: Source, limit: int = MOST_BYTES) -> File:
             name = path.name.encode(errors="replace").decode()
             return File(file.read(limit + 1), name, os.fstat(file.fileno()).st_mtime_ns)
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise UnreadableError(
-            f"Cannot read {path}: {cause}. Check the name and the folder."
-        ) from None
+        raise UnreadableError(path, getattr(error, "strerror", error)) from None

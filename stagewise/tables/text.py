@@ -25,7 +25,6 @@ _MARKED = (
 )
 _SEPARATORS = "\t;|, "
 _SAMPLE = 200
-_NOT_FOR_FILES = {"unicode-escape", "raw-unicode-escape", "idna", "punycode", "undefined"}
 
 
 def text_grid(content: bytes, name: str, encoding: str | None) -> Grid:
@@ -65,13 +64,7 @@ def _decoded(content: bytes, name: str, encoding: str | None) -> tuple[str, list
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     notes = []
     try:
-        if encoding and ("\0" in encoding or codecs.lookup(encoding).name in _NOT_FOR_FILES):
-            raise LookupError
         text = content.decode(encoding or "utf-8")
-    except (LookupError, TypeError):
-        raise StagewiseError(
-            f'Unknown encoding "{encoding}". Try utf-8, cp1252 or shift_jis.'
-        ) from None
     except UnicodeError:
         if encoding:
             raise StagewiseError(

@@ -96,9 +96,14 @@ def record_stage(
         data = read_file(file, study.settings.model, **reading)
     else:
         signed = stage = _parsed_stage(results)
-        data = Data(stage.dose, stage.n, stage.response)
-    stages = study.record(data, again=options.again, note=signed.note, who=signed.who, key=key)
-    return _json({**study.snapshot().to_dict(), "recorded": stages, "read": data.notes}, 201)
+        # With a key of its own, a request says for itself that it is not a second copy.
+        source = "" if key else "the request"
+        rows = stage.dose, stage.n, stage.response
+        data = Data(*rows, source=source, unit=stage.unit, sheet=stage.sheet.lower())
+    doubts, again = study.question(data), options.again or signed.again
+    stages = study.record(data, again=again, note=signed.note, who=signed.who, key=key)
+    told = {"read": stages.data.notes, "warnings": [vars(doubt) for doubt in doubts]}
+    return _json({**study.snapshot().to_dict(), "recorded": stages, **told}, 201)
 
 
 def _parsed_stage(body: bytes) -> schemas.NewStage:

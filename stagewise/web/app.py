@@ -1,5 +1,6 @@
 """The application: its routes, its guard, and how mistakes become answers."""
 
+import mimetypes
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +32,12 @@ def create_app(store: Store, access: Access | None = None) -> FastAPI:
     app.add_api_route("/login", _login_form, include_in_schema=False)
     app.add_api_route("/login", _log_in, methods=["POST"], include_in_schema=False)
     app.add_api_route("/static/style.css", _shared_style, include_in_schema=False)
+    # Windows takes these from its registry, where other programs may have changed them.
+    for ending, kind in (".js", "text/javascript"), (".css", "text/css"), (".svg", "image/svg+xml"):
+        mimetypes.add_type(kind, ending)
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))
-    for kind in (StagewiseError, HTTPException, RequestValidationError):
-        app.add_exception_handler(kind, _refuse)
+    for error in (StagewiseError, HTTPException, RequestValidationError):
+        app.add_exception_handler(error, _refuse)
     app.add_middleware(Guard, access=access)
     return app
 

@@ -1,6 +1,7 @@
 """The pages for results: enter them, see what was read, save them, correct them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -9,8 +10,10 @@ from stagewise.data import Data
 from stagewise.display import exact
 from stagewise.errors import ConflictError, StagewiseError
 from stagewise.parsing import typed_conditions
+from stagewise.store.damage import fingerprint
+from stagewise.store.repeats import RepeatError
 from stagewise.store.snapshot import Snapshot
-from stagewise.store.study import Study, fingerprint
+from stagewise.store.study import Study
 from stagewise.tables.bench_sheet import sheet_rows
 from stagewise.tables.reader import read_file, read_rows
 from stagewise.tables.source import File
@@ -71,15 +74,18 @@ def _results_page(
         rows=(rows + [["", "", ""]] * spare)[:MOST_TYPED_ROWS],
         data=data,
         seen=data and fingerprint(data),
+        doubts=state.question(data) if data and not stage else [],
         may_repeat=isinstance(error, ConflictError) and not stage,
+        earlier=error.stage if isinstance(error, RepeatError) else None,
     )
 
 
 @router.get("/studies/{study_id}/results")
-def enter_results(study: TheStudy) -> Response:
+def enter_results(study: TheStudy, plan: int | None = None) -> Response:
     state = study.snapshot()
-    rows = sheet_rows(state.current_plan.plan) if state.current_plan else []
-    return _results_page(study, state, None, _filled(rows))
+    record = state.plan(plan) if plan else state.current_plan
+    form = _filled(sheet_rows(record.plan), sheet=record.sheet) if record else Fields()
+    return _results_page(study, state, None, form)
 
 
 @router.get("/studies/{study_id}/stages/{stage}")
@@ -107,7 +113,7 @@ def _check_or_save(study: Study, stage: int | None, form: Fields, uploads: Uploa
     way = form.text("check") or form.text("way")
     form.values["way"] = [way]
     try:
-        data = _read(way, form, state, uploads)
+        data = _read(way, form, state, uploads).in_unit(state.unit)
         if "save" in form.values and form.text("seen") == fingerprint(data):
             return see(f"/studies/{study.id}?saved={_save(study, state, stage, form, data)}")
     except StagewiseError as error:
@@ -120,7 +126,7 @@ def _check_or_save(study: Study, stage: int | None, form: Fields, uploads: Uploa
 def _read(way: str, form: Fields, state: Snapshot, uploads: Uploads) -> Data:
     model = state.settings.model
     if way == "table":
-        return read_rows(_typed_rows(form), "the table", model)
+        return replace(read_rows(_typed_rows(form), "the table", model), sheet=form.text("sheet"))
     options: Any = {name: form.text(name) or None for name in _TEXT_OPTIONS}
     options |= {
         "subjects": form.number("subjects", "The number of subjects in every row"),
@@ -137,14 +143,38 @@ def _read(way: str, form: Fields, state: Snapshot, uploads: Uploads) -> Data:
 
 
 def _save(study: Study, state: Snapshot, stage: int | None, form: Fields, data: Data) -> int:
-    if stage is None:
-        key, again = f"{form.text('key')} {fingerprint(data)}", bool(form.text("again"))
-        return study.record(data, again=again, note=form.text("reason"), who=form.who, key=key)[-1]
-    latest, revision = state.stage(stage).versions[-1], form.text("revision")
+    reason, instead = form.text("reason"), _small_number(form.text("save"))
+    if stage is None and not instead:
+        return _record(study, state, form, data)
+    stage = stage or instead or 0
+    latest = state.stage(stage).versions[-1]
     if (latest.action, latest.data) != ("amended", data):  # Else this is the second click.
-        since = int(revision) if revision.isdecimal() and len(revision) < 10 else None
-        study.amend(stage, data, reason=form.text("reason"), who=form.who, revision=since)
+        reason = reason or "Corrected at entry" * bool(instead)
+        since = _small_number(form.text("revision"))
+        study.amend(stage, data, reason=reason, who=form.who, revision=since)
     return stage
+
+
+def _small_number(text: str) -> int | None:
+    return int(text) if text.isdecimal() and len(text) < 10 else None
+
+
+def _record(study: Study, state: Snapshot, form: Fields, data: Data) -> int:
+    """A form's key comes back with other results when someone goes Back, corrects and saves."""
+    key, again = form.text("key"), bool(form.text("again"))
+    earlier = [state.stage(number) for number in study.recorded_with(key)]
+    if earlier and Data.of_stages([stage.versions[0].data for stage in earlier]) != Data.of_stages(
+        data.by_stage()
+    ):
+        if not again and not earlier[-1].voided:
+            number = earlier[-1].number
+            raise RepeatError(
+                f"This form was already saved, as stage {number}. Correct that stage with these "
+                "results; or, if they are a new run, tick --again.",
+                number,
+            )
+        key += f" {fingerprint(data)}"
+    return study.record(data, again=again, note=form.text("reason"), who=form.who, key=key)[-1]
 
 
 @router.get("/studies/{study_id}/stages/{stage}/void")

@@ -34,7 +34,7 @@ FIELD_LABELS = {
 }
 """The page's field for each command-line option that a message may name."""
 _TEMPLATES.globals["labels"] = FIELD_LABELS
-_COMMAND_HINT = re.compile(r"; see study show| See `study list`.*`")
+_COMMAND_HINT = re.compile(r"; see study show| See `study list`.*`| \(`stagewise study amend .*`\)")
 
 
 def in_page_words(message: str) -> str:

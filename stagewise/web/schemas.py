@@ -81,7 +81,10 @@ class NewStage(_Signed):
     dose: list[float] = Field(validation_alias=AliasChoices("dose", "doses"))
     n: list[float] | float | None = Field(None, description="Subjects, or exposure; 1 if left out.")
     response: list[float] = Field(validation_alias=AliasChoices("response", "responses"))
+    unit: str = Field("", description="The unit of these doses, if it is not the study's.")
+    sheet: str = Field("", description="The `sheet` of the plan that these results answer.")
     note: str = ""
+    again: bool = Field(False, description="Record it although it looks like an earlier stage.")
 
 
 class FileOptions(_Signed):
@@ -151,6 +154,7 @@ class Design(_Answer):
 
 class Plan(_Answer):
     number: int
+    sheet: str
     fit: Fit | None
     doses: list[float]
     counts: list[int]
@@ -182,6 +186,7 @@ class Study(_Answer):
 
 class Recorded(Study):
     recorded: list[int] = Field(description="The numbers of the stages that this request added.")
+    warnings: list[Notice] = Field(description="Results that may be typing errors.")
 
 
 class Listing(_Answer):

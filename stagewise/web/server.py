@@ -3,6 +3,7 @@
 import ipaddress
 import socket
 from collections.abc import Sequence
+from types import FrameType
 
 import uvicorn
 
@@ -50,5 +51,10 @@ def address(listener: socket.socket) -> str:
 
 
 def run(store: Store, listener: socket.socket, access: Access) -> None:
+    class Server(uvicorn.Server):
+        def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+            store.database.stop_waiting()
+            super().handle_exit(sig, frame)
+
     config = uvicorn.Config(create_app(store, access), log_level="warning", server_header=False)
-    uvicorn.Server(config).run([listener])
+    Server(config).run([listener])

@@ -46,7 +46,7 @@ def settings_from(form: Fields) -> dict[str, Any]:
     criterion = form.text("other_aim" if form.text("aim") == "other" else "aim")
     goal: dict[str, Any] = {name: form.number(name, f"The {name}") for name in asdict(Goal())}
     return {
-        "model": _model(form, spans_tenfold=0 < 10 * low <= high),
+        "model": _model(form),
         "dose_range": (low, high),
         "criterion": criterion,
         "unit": form.text("unit"),
@@ -56,17 +56,17 @@ def settings_from(form: Fields) -> dict[str, Any]:
     }
 
 
-def _model(form: Fields, spans_tenfold: bool) -> Model:
-    scale, direction = form.text("scale"), form.text("direction") or None
+def _model(form: Fields) -> Model:
+    scale, direction = form.text("scale") or "auto", form.text("direction") or None
     if name := _MEASURED.get(form.text("kind")):
-        return Model(name, scale or "linear", direction=direction)
+        return Model(name, scale, direction=direction)
     name = form.text("curve") or "logit"
     if name == CUSTOM and not form.text("probability"):
         raise StagewiseError("Give your own curve's formula, such as 1/(1 + exp(-c)).")
     background: Any = parsing.typed_background(form.text("background") or "0")
     return Model(
         name,
-        scale or ("log10" if spans_tenfold else "linear"),
+        scale,
         shape=form.number("shape", "The shape") if name == "skewed-logit" else None,
         background=background,
         direction=direction,

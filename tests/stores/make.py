@@ -20,7 +20,7 @@ def fill(store):
     study.plan(60, key="second plan")
     study.record(sw.Data([43], [60], [25], source="stage2.csv", unfilled=1), note="a note")
     study.amend(2, sw.Data([43], [60], [52]), reason="digits swapped")
-    study.record(sw.Data([0, 50], 10, [9, 10]))
+    study.record(sw.Data([0, 0.05], 10, [9, 10], unit="mg", file="0123"))
     study.void(3, reason="controls died")
     rules = {"levels": [2, 8, 32, 64], "step": 2, "block": 5, "max_per_dose": 20, "min_doses": 3}
     model = sw.Model("skewed-logit", "ln", shape=2, background="estimate", direction="rising")
@@ -41,7 +41,7 @@ def fill(store):
     schedules.add("colonies", 4, every="10m", timezone="UTC")
     sw.Scheduler(store).run_once()
     schedules.remove("colonies")
-    schedules.add("budworm", every="1d", timezone="UTC")
+    schedules.add("budworm", every="1d", timezone="UTC", inbox="in", where={"sex": "F"})
     with store.database.connection(write=True) as connection:  # Nothing of this machine is kept.
         connection.exec_driver_sql("UPDATE runs SET worker = 'lab 1 1'")
         connection.exec_driver_sql("UPDATE schedules SET inbox = '/lab/in', outbox = '/lab/out'")

@@ -1,0 +1,100 @@
+"""Results so far from what was expected that they may be typing errors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from stagewise.arrays import Array, Values, quietly
+from stagewise.data import Data
+from stagewise.display import exact, number
+from stagewise.errors import Notice
+from stagewise.fitting.fit import Fit
+from stagewise.models.binary import BinaryCurve
+from stagewise.planning.result import Plan
+
+_RARE = 1e-3
+"""How often an honest stage may be questioned."""
+_DAY = 0.15
+"""How far another day may move the curve, as a share of its width."""
+_MOST_SHOWN = 3
+
+
+@quietly
+def surprises(data: Data, fit: Fit, plan: Plan | None) -> list[Notice]:
+    """Question new results against the `fit` of the earlier ones, and the `plan` they answer."""
+    doubts = [*_slipped_decimals(data, plan), *_unlikely_responses(data, fit, plan)]
+    more = [f"{len(doubts) - _MOST_SHOWN:,} more rows are as unexpected."]
+    shown = [f"{doubt} Check it for a typing error." for doubt in doubts[:_MOST_SHOWN]]
+    return [
+        Notice("unexpected-result", text) for text in shown + more * (len(doubts) > _MOST_SHOWN)
+    ]
+
+
+def _is_power_of_ten(ratio: Array) -> Array:
+    exponent = np.log10(ratio)
+    return np.asarray((np.abs(exponent - exponent.round()) < 1e-6) & (np.abs(exponent) > 0.5))
+
+
+def _slipped_decimals(data: Data, plan: Plan | None) -> Iterator[str]:
+    if plan is None:
+        return
+    doses, which = np.unique(data.dose, return_inverse=True)
+    missing = np.setdiff1d(plan.doses, doses)
+    strangers = np.setdiff1d(doses, plan.doses)
+    for dose in strangers if strangers.size <= missing.size else ():
+        for planned in missing[_is_power_of_ten(dose / missing)][:1]:
+            yield f"The dose {exact(dose)} was entered where the plan had {exact(planned)}."
+    run = dict(zip(doses, np.bincount(which, data.n), strict=True))
+    for dose, n in zip(plan.doses, plan.counts * plan.protocol.exposure, strict=True):
+        if dose in run and not data.unfilled and _is_power_of_ten(run[dose] / n):
+            yield f"At dose {exact(dose)}, n is {exact(run[dose])} where the plan had {exact(n)}."
+
+
+def _unlikely_responses(data: Data, fit: Fit, plan: Plan | None) -> Iterator[str]:
+    rows, kind = data.take(fit.model.is_informative(data.dose) & (data.n > 0)), fit.model.kind
+    if not len(rows) or not (expected := _expected(rows.dose, fit, plan)):
+        return
+    (mean, low, high), n, y = expected, rows.n, rows.response
+    if kind == "binary":
+        fewer = special.betaincc(y + 1, n - y, low)
+        more = special.betainc(y, n - y + 1, high)
+    elif kind == "count":
+        spread = fit.heterogeneity
+        fewer = special.gammaincc(y / spread + 1, n * low / spread)
+        more = special.gammainc(y / spread, n * high / spread)
+    else:
+        error = np.sqrt((fit.pearson or 0) / (fit.df or np.nan))
+        fewer, more = (special.stdtr(fit.df or 1, gap / error) for gap in (y - low, high - y))
+    for row in np.flatnonzero(np.fmin(fewer, more) < _RARE / len(rows)):
+        out_of = f" of {exact(n[row])}" * (kind == "binary")
+        typical = mean[row] * (1 if kind == "rate" else n[row])
+        yield (
+            f"At dose {exact(rows.dose[row])} the result is {exact(y[row])}{out_of}, where about "
+            f"{number(typical, 2)} was expected."
+        )
+
+
+def _expected(dose: Array, fit: Fit, plan: Plan | None) -> tuple[Array, Array, Array] | None:
+    """One subject's expected response at each dose, and the least and most that it may be."""
+    alpha: Values
+    beta: Values
+    if (known := fit.inference) and known.slope_is_clear[0]:
+        model, alpha, beta, leeway = known.model, known.alpha, known.beta, _DAY
+        low, high = fit.band(dose, 0.95)
+    elif plan and plan.basis == "guess" and plan.model.kind == "binary":
+        model, alpha, beta, leeway = plan.model, plan.design.at.alpha, plan.design.at.beta, 2 * _DAY
+        low = high = model.mean(alpha, beta, dose)
+    else:
+        return None
+    mean, curve = model.mean(alpha, beta, dose), model.curve
+    if not isinstance(curve, BinaryCurve):
+        return mean, low / (1 + 3 * leeway), high * (1 + 3 * leeway)
+    floor, ceiling = curve.plateaus
+    c = curve.quantile(np.clip((np.array([low, high]) - floor) / (ceiling - floor), 0.01, 0.99))
+    reach = leeway * curve.width
+    return (
+        mean,
+        np.minimum(curve.mean(c[0] - reach), low),
+        np.maximum(curve.mean(c[1] + reach), high),
+    )

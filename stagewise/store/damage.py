@@ -1,0 +1,44 @@
+"""Records that do not read back as they were written."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from stagewise.data import Data
+from stagewise.errors import StagewiseError, StoreError
+
+MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, StagewiseError)
+"""What building an object from a damaged record can raise."""
+
+
+class DamagedError(StoreError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"The store is damaged ({cause}), and was left as it is. Restore it from a backup."
+        )
+        self.cause = cause
+
+
+def cause_of(error: Exception) -> str:
+    if isinstance(error, DamagedError):
+        return error.cause
+    return f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200].rstrip(".")
+
+
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Around code that turns stored records into objects."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except MALFORMED as error:
+        raise DamagedError(f"in {what}: {cause_of(error)}") from None
+
+
+def fingerprint(data: Data) -> str:
+    """The same for the same results, however the file was sorted or saved."""
+    rows = np.stack([data.dose, data.n, data.response]) + 0.0
+    return hashlib.sha256(rows[:, np.lexsort(rows)].astype("<f8").tobytes()).hexdigest()

@@ -1,0 +1,225 @@
+"""Whether results that arrive are new, or were recorded before in whole or in part.
+
+Equal results alone prove nothing: "dose 5, one subject, no response" recurs all the time. They are
+a repeat if they are the same file or sheet, or if chance cannot explain them.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from stagewise.data import Data
+from stagewise.errors import ConflictError
+from stagewise.store.records import Row, StageRecord, row_counts, rows_of
+from stagewise.store.snapshot import Snapshot
+
+_NEW_RUN = "if it is a new run, record it with --again."
+
+
+class RepeatError(ConflictError):
+    """Results that `stage` already holds, wholly or in part."""
+
+    def __init__(self, message: str, stage: int = 0) -> None:
+        super().__init__(message)
+        self.stage = stage
+
+
+def stage_to_complete(state: Snapshot, data: Data) -> int | None:
+    """The stage that holds the first part of this sheet, if any. Refuses any other repeat."""
+    arrival = _Arrival(state, data)
+    if stage := arrival.stage_of_same_sheet():
+        old, new = row_counts(stage.data), row_counts(data)
+        if old < new and len(arrival.parts) == 1:
+            return stage.number
+        if any(row_counts(version.data) == new for version in stage.versions):
+            raise arrival.recorded(stage.number)
+        raise arrival.amendment(
+            stage.number, f"is the bench sheet of stage {stage.number}, changed"
+        )
+    for stage in reversed(state.counted_stages):
+        arrival.check_against(stage)
+    arrival.check_for_runs()
+    return None
+
+
+class _Arrival:
+    def __init__(self, state: Snapshot, data: Data) -> None:
+        self.state, self.data, self.parts = state, data, data.by_stage()
+        self.kind, self.doses = state.settings.model.kind, set(data.dose.tolist())
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        return rows_of(self.data)
+
+    @cached_property
+    def parts_by_dose(self) -> dict[float, list[Data]]:
+        found = defaultdict(list)
+        for part in self.parts:
+            for dose in set(part.dose.tolist()):
+                found[dose].append(part)
+        return found
+
+    @cached_property
+    def is_as_planned(self) -> bool:
+        """Whether these are the very doses and subjects of a plan that still awaits results."""
+        record = self.state.plan_for(self.data)
+        return bool(record and not record.stage and record.is_exactly(self.data))
+
+    @cached_property
+    def designs(self) -> Counter[bytes]:
+        return Counter(_design(stage.data) for stage in self.state.counted_stages)
+
+    def recorded(self, first: int, last: int | None = None, *, more: bool = False) -> RepeatError:
+        stages = f"stages {first} to {last}" if last else f"stage {first}"
+        cure = "If they really are a new run, record them with --again."
+        if more:
+            cure = f"Record only the new rows, or choose them with --where; or, {_NEW_RUN}"
+        return RepeatError(
+            f"{self.data.source} holds results that were already recorded, as {stages}. {cure}",
+            last or first,
+        )
+
+    def amendment(self, number: int, what: str) -> RepeatError:
+        command = f'stagewise study amend "{self.state.name}" {number} FILE --reason WHY'
+        return RepeatError(
+            f"{self.data.source} {what}. Amend stage {number} with it (`{command}`); or, "
+            f"{_NEW_RUN}",
+            number,
+        )
+
+    def stage_of_same_sheet(self) -> StageRecord | None:
+        if not self.data.sheet:
+            return None
+        for stage in self.state.counted_stages:
+            if any(version.data.sheet == self.data.sheet for version in stage.versions):
+                return stage
+        if not (record := self.state.plan_for(self.data)):
+            raise RepeatError(
+                f'{self.data.source} is a bench sheet ({self.data.sheet}) that "{self.state.name}" '
+                "never issued. Check the study's name; if it is right, record it with --again."
+            )
+        # Its results may have been typed in, without the code.
+        typed = self.state.stage(record.stage or 0) if self.state.was_run(record) else None
+        return typed if typed and not typed.data.sheet else None
+
+    def check_against(self, stage: StageRecord) -> None:
+        for old in (version.data for version in stage.versions):
+            shared = self.doses.intersection(old.dose.tolist())
+            for part in self.parts_by_dose[min(shared)] if shared else ():
+                self._compare(stage, old, part)
+
+    def _compare(self, stage: StageRecord, old: Data, new: Data) -> None:
+        before, after = rows_of(old), rows_of(new)
+        is_equal, is_one = Counter(before) == Counter(after), len(self.parts) == 1
+        is_same_stage = not is_one and new.stage[0] == stage.number
+        if is_equal and (is_same_stage or self._is_same_file(stage, old)):
+            raise self.recorded(stage.number, more=not is_one and old.file != self.data.file)
+        has_grown = Counter(before) < Counter(after)
+        if has_grown and (is_same_stage or len(after) <= len(before) + old.unfilled):
+            what = f"looks like the half-filled sheet of stage {stage.number}, now completed"
+            raise self.amendment(stage.number, what)
+        is_same_name = old.source == self.data.source
+        is_continued = is_same_name and has_grown and after[: len(before)] == before
+        chance = min(_chance(self.kind, before, part) for part in (after, after[: len(before)]))
+        if has_grown and len(after) > len(before) + 1 > 2:
+            chance = min(chance, _chance_of_rows(self.kind, before) * len(after))
+        limit = self._limit(stage, old, is_whole=is_equal or has_grown)
+        # Among many stages at the same doses, some are bound to agree.
+        is_unlikely = chance * max(self.designs[_design(old)], 1) < limit
+        if is_unlikely and is_equal:
+            raise self.recorded(stage.number, more=not is_one)
+        if is_unlikely or (is_continued and not self.is_as_planned):
+            how = "rows added" if has_grown else "some rows changed or left out"
+            raise self.amendment(stage.number, f"looks like stage {stage.number} with {how}")
+
+    def _is_same_file(self, stage: StageRecord, old: Data) -> bool:
+        if not old.file or old.file != self.data.file:
+            return False
+        # An upload has no time of saving, so the same name and bytes may be the next shot's.
+        is_resent = stage is self.state.stages[-1] and not self.state.current_plan
+        return is_resent or not old.file.endswith("?")
+
+    def _limit(self, stage: StageRecord, old: Data, *, is_whole: bool) -> float:
+        """The chance below which a coincidence is less likely than a second entry."""
+        is_same_name = old.source == self.data.source
+        if self.is_as_planned:
+            return 1e-3
+        if not is_whole:
+            return 0.01 if is_same_name else 1e-3
+        if is_same_name and stage is self.state.stages[-1]:
+            return 0.2
+        return 0.1 if np.unique(old.dose).size >= 3 else 0.01
+
+    def check_for_runs(self) -> None:
+        """A log of several small stages, none of which is unlikely alone."""
+        stages = self.state.counted_stages
+        for start in range(len(stages) - 1):
+            run = list(self._run_from(stages, start))
+            rows = self.rows[: sum(len(stage.data) for stage in run)]
+            is_log = self.data.source in {stage.data.source for stage in run}
+            limit = 1e-3 if self.is_as_planned else 0.2 if is_log else 0.01
+            if len(run) > 1 and _chance_of_rows(self.kind, rows) < limit:
+                raise self.recorded(run[0].number, run[-1].number, more=len(rows) < len(self.rows))
+
+    def _run_from(self, stages: Sequence[StageRecord], start: int) -> Iterator[StageRecord]:
+        """The consecutive stages that the arrival begins with."""
+        at = 0
+        for index in range(start, len(stages)):
+            rows = rows_of(stages[index].data)
+            if self.rows[at : at + len(rows)] != rows:
+                return
+            at += len(rows)
+            yield stages[index]
+
+
+def _design(data: Data) -> bytes:
+    return np.sort(data.dose).tobytes()
+
+
+def _cells(rows: list[Row]) -> dict[tuple[float, float], Counter[float]]:
+    """The responses at each dose and n."""
+    cells: dict[tuple[float, float], Counter[float]] = defaultdict(Counter)
+    for dose, n, response in rows:
+        cells[dose, n][response] += 1
+    return cells
+
+
+def _chance(kind: str, old: list[Row], new: list[Row]) -> float:
+    """The chance that an honest new run agrees with the old one at as many doses as this does."""
+    before, after = _cells(old), _cells(new)
+    alike = [key for key in before if key in after and after[key].total() == before[key].total()]
+    agreeing = sum(before[key] == after[key] for key in alike)
+    if not agreeing or 2 * agreeing < min(len(before), len(after)):
+        return 1.0
+    chances = [_chance_of_cell(kind, key[1], before[key]) for key in alike[:2000]]
+    agreements = np.ones(1)
+    for chance in chances:
+        agreements = np.convolve(agreements, [1 - chance, chance])
+    return float(agreements[round(agreeing * len(chances) / len(alike)) :].sum())
+
+
+def _chance_of_rows(kind: str, rows: list[Row]) -> float:
+    return math.prod(_chance_of_cell(kind, n, cell) for (_, n), cell in _cells(rows).items())
+
+
+def _chance_of_cell(kind: str, n: float, responses: Counter[float]) -> float:
+    """The chance of getting the same responses again, in any order, at about their own mean."""
+    values, times = np.array(list(responses.items()), dtype=float).T
+    rows, total = times.sum(), values @ times
+    if kind == "binary":
+        p = (total + 0.25) / (rows * n + 0.5)
+        log_each = special.xlogy(values, p) + special.xlog1py(n - values, -p)
+        log_each -= np.log(n + 1) + special.betaln(values + 1, n - values + 1)
+    elif kind == "count":
+        mean = (total + 0.25) / rows
+        log_each = special.xlogy(values, mean) - mean - special.gammaln(values + 1)
+    else:
+        # A measurement's first digit may well recur, and each later one has one chance in ten.
+        digits = [len(f"{abs(value):.6g}".replace(".", "").strip("0")) for value in values]
+        log_each = np.log(0.5) + np.log(0.1) * np.maximum(np.array(digits) - 1, 0)
+    orders = special.gammaln(rows + 1) - special.gammaln(times + 1).sum()
+    return float(np.exp(min(orders + times @ log_each, 0)))
