@@ -1,4 +1,4 @@
-"""Plan dose-response experiments stage by stage, with proof that each stage is optimal."""
+"""Plan dose-response experiments stage by stage, and certify how near to optimal each is."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

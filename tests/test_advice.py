@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 from support import BINARY, BUDWORM, LOG_LOGIT, codes
 
 import stagewise as sw
@@ -115,14 +115,13 @@ def test_one_partial_response_gives_profile_limits_for_ed50(responses):
     fit = sw.fit(LOG_LOGIT, data)
     limits, best = fit.ed(50), stats.binom.logpmf(responses, 20, data.response / 20).sum()
 
-    def deviance(log_slope, ed50):
-        slope = np.exp(log_slope) * np.sign(responses[-1] - responses[0])
-        p = special.expit(slope * np.log10(data.dose / ed50))
-        return 2 * (best - stats.binom.logpmf(responses, 20, p).sum())
+    def deviance(ed50):
+        slopes = np.geomspace(0.1, 1e6, 4000)[:, None] * np.sign(responses[-1] - responses[0])
+        p = special.expit(slopes * np.log10(data.dose / ed50))
+        return 2 * (best - stats.binom.logpmf(responses, 20, p).sum(axis=1).max())
 
-    for limit in (limits.lower, limits.upper):
-        least = optimize.minimize_scalar(deviance, bounds=(0, 4.5), args=(limit,)).fun
-        assert least == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
+    for limit, outwards in ((limits.lower, 0.999), (limits.upper, 1.001)):
+        assert deviance(limit / outwards) < stats.chi2.ppf(0.95, 1) < deviance(limit * outwards)
     assert fit.to_dict()["ed"]["50"]["upper"] == limits.upper
     assert limits.limits() in repr(fit)
 

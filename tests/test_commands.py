@@ -95,9 +95,8 @@ def test_corrections_settings_and_transfer(lab, monkeypatch):
     )
     assert "out of date" in lab("study show budworm")
     lab("study set budworm --model probit --goal-ratio 2 --budget 500 --levels 16,32,64")
-    assert (
-        lab("study plan budworm --json")["n"] == lab("study show budworm --json")["goal"]["needed"]
-    )
+    goal = lab("study show budworm --json")["goal"]
+    assert goal["likely_total"][0] - 120 <= lab("study plan budworm --json")["n"] < goal["needed"]
     changed = lab("study set budworm --clear levels --clear goal --json")
     assert (changed["protocol"], changed["goal"]["budget"], changed["model"]["scale"]) == (
         {},

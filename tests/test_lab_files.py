@@ -29,7 +29,7 @@ def table(header, *columns):
 def test_a_file_gives_its_right_value_or_asks(case, cli):
     line = f"fit {CASES / case['file']} {case['options']} --json"
     values = {key[2:]: value for key, value in case.items() if key.startswith("ed")}
-    if "names" in case and (not values or case["file"] == "germination.csv"):
+    if "names" in case and not values:
         refusal = cli(line, 2)
         assert case["names"][0] in refusal
         assert re.search(r"--[a-z]", refusal)
@@ -47,7 +47,7 @@ def test_a_file_gives_its_right_value_or_asks(case, cli):
         ("moribund.csv", "--scale log10 --response-column dead+moribund", "50", 3.6234),
         ("moribund.csv", "--scale log10 --alive-column alive+moribund", "50", 9.8155),
         ("two_readings.csv", "--scale log10 --where hours=48", "50", 3.4004),
-        ("germination.csv", "--scale log10 --response-column germinated", "90", 11.045),
+        ("germination.csv", "--scale log10 --alive-column germinated", "90", 11.045),
         ("second_sheet.xlsx", "--model michaelis-menten --worksheet Kinetics", "50", 6.5377),
     ],
 )

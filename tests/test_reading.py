@@ -49,6 +49,8 @@ SHAPES = {
     "alive and dead": "dose,alive,dead\n0,20,0\n1.5,13,7\n30,1,18\n",
     "alive and a total": "dose,total,alive\n0,20,20\n1.5,20,13\n30,19,1\n",
     "counts and percentages": "dose,n,dead,% dead\n0,20,0,0\n1.5,20,7,35\n30,19,18,94.7\n",
+    "counts and their shares": "dose,n,dead,mortality\n0,20,0,0\n1.5,20,7,0.35\n30,19,18,0.95\n",
+    "powers of ten": CSV.replace("1.5", "15x10-1").replace("30", "3×10^1"),
     "percentages": "dose,n,% mortality\n0,20,0\n1.5,20,35\n30,19,94.7\n",
     "out of": "dose,dead\n0,0/20\n1.5,7/20\n30,18/19\n",
     "titles": "Bioassay 7,,\nDone 3 May 2024 at 25 C,,\n,,\n" + CSV,

@@ -1,5 +1,6 @@
 """`simulate`: whole studies under a known truth."""
 
+import logging
 import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -124,6 +125,8 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         raise StagewiseError(
             '--dask needs Dask. Install stagewise with the extra "dask".'
         ) from None
+    for name in ("distributed", "distributed.client"):  # They log whole tracebacks.
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError):

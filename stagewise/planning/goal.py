@@ -30,10 +30,12 @@ FIRST_STAGE = 24
 _MOST_NEEDED = 1_000_000
 _DOUBT = 1.28
 """The likely total allows for this many standard errors either way: 8 studies in 10."""
-_LEAST = 0.25
-_OVER = 1.0
-_GROWTH = 1.5
+_GROWTH = 2
 """A stage has at most this many times the subjects so far, as the fit may still move."""
+_WORTH_A_DAY = 0.6
+"""A stage is not cut to less than this share of the subjects so far: it would settle little."""
+_MARGIN = 0.05
+"""A stage that aims exactly at the goal misses it half the time, so it adds this share."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ class Progress:
     subjects: float
     current: float = math.inf
     needed: int | None = None
-    likely: tuple[int, int | None] | None = None
+    likely: tuple[int, int] | None = None
 
     @property
     def reached(self) -> bool:
@@ -138,18 +140,15 @@ class Progress:
         return lines
 
     def _likely_total(self) -> list[str]:
-        if not self.likely:
+        if not self.likely or self.likely[0] == self.likely[1]:
             return []
-        fewest, most = (more and f"{self.subjects + more:,.0f}" for more in self.likely)
-        total = f"{fewest} to {most}" if most else f"{fewest} or more"
-        return [f"As the estimates are uncertain, the study may take {total} in all."] * (
-            fewest != most
-        )
+        total = " to ".join(f"{self.subjects + more:,.0f}" for more in self.likely)
+        return [f"As the estimates are uncertain, the study may take {total} in all."]
 
     def to_dict(self) -> dict[str, Any]:
         names = "target", "current", "reached", "needed", "remaining", "done"
         body = {**vars(self.goal), **{name: getattr(self, name) for name in names}}
-        total = self.likely and [more and self.subjects + more for more in self.likely]
+        total = self.likely and [self.subjects + more for more in self.likely]
         return dict(strict_json({**body, "likely_total": total}))
 
 
@@ -167,7 +166,7 @@ def progress(goal: Goal, fit: Fit, planner: Planner) -> Progress:
 
 def _needs(
     goal: Goal, fit: Fit, now: Inference, planner: Planner
-) -> tuple[int | None, tuple[int, int | None] | None]:
+) -> tuple[int | None, tuple[int, int] | None]:
     """The smallest stage whose expected interval meets the goal, and its likely range."""
     sizes = planner.protocol.sizes(planner.allowed)
     if sizes.start >= _MOST_NEEDED:
@@ -200,14 +199,15 @@ def _needs(
     if not (expected := needed(1)):
         return None, None
     doubt = _DOUBT * _relative_error_of_width(now)
-    fewest, most = (needed(1 / max(1 + side * doubt, 0.1), like=expected) for side in (1, -1))
-    return expected, (fewest or expected, most)
+    total = fit.data.subjects / planner.protocol.exposure + expected
+    most = expected + math.ceil(total * math.expm1(2 * doubt) / sizes.step) * sizes.step
+    return expected, (needed(1 / (1 + doubt), like=expected) or expected, most)
 
 
 def _relative_error_of_width(fit: Inference) -> float:
     """An interval is as wide as the errors are large, and as the curve is shallow."""
     of_slope = fit.covariance((0.0, 1.0), (0.0, 1.0)) / fit.beta**2
-    return float(np.sqrt(of_slope + 1 / (2 * fit.df))[0])
+    return min(float(np.sqrt(of_slope + 1 / (2 * fit.df))[0]), 1.0)
 
 
 def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
@@ -226,10 +226,9 @@ def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
     # Until the need is known, go on at the same pace and keep most of the budget for later.
     wanted = last_stage or min(FIRST_STAGE, (goal.budget or math.inf) / 4)
     if status.needed and status.likely:
-        # Stages much smaller than the study would each cost a day and settle little.
-        worthwhile = max(FIRST_STAGE, status.subjects * _LEAST)
-        wanted = min(status.likely[0], _GROWTH * status.subjects)
-        wanted = max(wanted, min(status.needed * _OVER, worthwhile))
+        certain = min(status.likely[0], _GROWTH * status.subjects)
+        last = status.needed + _MARGIN * status.subjects
+        wanted = max(certain, min(last, max(FIRST_STAGE, _WORTH_A_DAY * status.subjects)))
     return allowed_size(planner, min(wanted, status.remaining))
 
 

@@ -127,7 +127,8 @@ class _Arrival:
         chance = min(_chance(self.kind, before, part) for part in (after, after[: len(before)]))
         if has_grown and len(after) > len(before) + 1 > 2:
             chance = min(chance, _chance_of_rows(self.kind, before) * len(after))
-        limit = self._limit(stage, old, is_whole=is_equal or has_grown)
+        is_longer = len(after) > len(before) and np.array_equal(new.dose[: len(old)], old.dose)
+        limit = self._limit(stage, old, is_whole=is_equal or has_grown or is_longer)
         # Among many stages at the same doses, some are bound to agree.
         is_unlikely = chance * max(self.designs[_design(old)], 1) < limit
         if is_unlikely and is_equal:

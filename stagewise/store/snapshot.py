@@ -115,11 +115,9 @@ class Snapshot(Displayed):
             return next((plan for plan in self.plans if plan.sheet == data.sheet), None)
         waiting = (plan for plan in self.plans[: -_SHOWN - 1 : -1] if not self.was_run(plan))
         alike = [plan for plan in waiting if plan.has_doses_of(data)]
-        return next((plan for plan in alike if plan.is_exactly(data)), None) or (
-            self.current_plan
-            if self.current_plan in alike
-            else next((plan for plan in alike if plan.is_followed_by(data)), self.current_plan)
-        )
+        exactly = [plan for plan in alike if plan.is_exactly(data)]
+        followed = [plan for plan in alike if plan.is_followed_by(data)]
+        return [*exactly, *followed, self.current_plan][0]
 
     def question(self, data: Data) -> list[Notice]:
         """Results, not yet recorded, that are far from what was expected."""

@@ -167,6 +167,8 @@ def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header
         named, alive = (
             [header for header in each if not header.is_share] for each in (named, alive)
         )
+    if kind == "binary" and len(named) > 1:  # Beside the counts, "mortality" may be their share.
+        named = [header for header in named if not _has_fractions(table, header)] or named
     if not named and kind == "rate":
         named = [header for header in free if header.is_mean]
     response = _only(table, named, "response", "--response-column")
@@ -179,6 +181,11 @@ def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header
         hints = (other_model(table, header, kind) for header in free)
         raise NoResultsError(_missing(table, "response", next(filter(None, hints), "")))
     return [response] if response and (response.firm or not survivors) else [], survivors
+
+
+def _has_fractions(table: Table, header: Header) -> bool:
+    values = table.numbers_if_any(header)
+    return values is not None and bool((values % 1 > 0).any())
 
 
 def _subjects(table: Table, free: list[Header], responses: list[Header]) -> list[Header]:

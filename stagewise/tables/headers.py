@@ -42,7 +42,8 @@ _DOSE = _words("dose dosage conc concn concentration substrate stimulus logdose 
 _WEAK_DOSE = _words("x s level treatment exposure height amount intensity contrast gy moi")
 _AMOUNT = _words("ppm ppb copy copies dilution inoculum titer titre spore")
 _N = _words("total tot exposed tested treated init introduced sown inoculated") | {
-    *("n", "subjects", "trials", "animals", "insects", "organisms", "individuals", "wells")
+    *("n", "subjects", "trials", "animals", "insects", "organisms", "individuals", "wells"),
+    *("attempts", "shots"),
 }
 _WEAK_N = _words("number num no nb size start initial larvae flies fish mice") | {
     *("replicates", "reps", "tubes", "reactions", "seeds", "eggs", "embryos", "plants", "adults")

@@ -99,6 +99,8 @@ def _needs_n(table: Table, columns: Columns, y: Array | None = None) -> Stagewis
         if other.role == Role.UNKNOWN and values is not None and not np.any(values < y):
             option = f'--n-column "{other.name or other.index + 1}"'
     counts = " If they are counts with no ceiling, use --model poisson." * (y is not None)
+    if y is None and not header.is_share:
+        counts = " If they are measured rates, use --model michaelis-menten."
     return table.error(
         f"the number of subjects is needed too. Add a column n, name it with {option}, or give "
         f"the number in each row, as in --subjects 20.{f' {hint}' if hint else counts}",

@@ -76,6 +76,7 @@ def as_number(text: str) -> Number | None:
 
 def as_power(text: str) -> float | None:
     """A number written as 10^-3 or 2x10^4."""
+    text = re.sub(r"(?<=[x×*·]10)(?=-\d)|(?<=[x×*·] 10)(?=-\d)", "^", text)  # A lost superscript.
     if not (match := _POWER.fullmatch(text)):
         return None
     times, exponent = (match[1] or "1").replace(",", "."), int(match[3])
