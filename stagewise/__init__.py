@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from stagewise.models import Guess, Model
     from stagewise.planning.check import check
     from stagewise.planning.goal import Goal
-    from stagewise.planning.plan import plan
+    from stagewise.planning.next_stage import plan
+    from stagewise.planning.plan import Design, Plan
     from stagewise.planning.protocol import Protocol, dilution_series
     from stagewise.planning.reduction import reduce
-    from stagewise.planning.result import Design, Plan
     from stagewise.report import plots
     from stagewise.report.document import report_html
     from stagewise.scheduling.schedules import Schedules
@@ -41,10 +41,10 @@ _HOMES = {
     "models": ("Guess", "Model"),
     "planning.check": ("check",),
     "planning.goal": ("Goal",),
-    "planning.plan": ("plan",),
+    "planning.next_stage": ("plan",),
     "planning.protocol": ("Protocol", "dilution_series"),
     "planning.reduction": ("reduce",),
-    "planning.result": ("Design", "Plan"),
+    "planning.plan": ("Design", "Plan"),
     "report.document": ("report_html",),
     "scheduling.schedules": ("Schedules",),
     "scheduling.worker": ("Scheduler",),

@@ -56,7 +56,7 @@ def clip(values: Values, lower: Values, upper: Values) -> Array:
     return np.asarray(np.fmin(np.fmax(values, lower), upper))
 
 
-def quietly(function: Callable[_P, _R]) -> Callable[_P, _R]:
+def ignoring_float_errors(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Silence numpy's warnings: far tails and empty designs give 0, inf or NaN by design."""
 
     @functools.wraps(function)

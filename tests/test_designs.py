@@ -17,13 +17,13 @@ from support import (
 )
 
 import stagewise as sw
-from stagewise.arrays import quietly
+from stagewise.arrays import ignoring_float_errors
 from stagewise.design.certificate import certify
 from stagewise.design.criteria import criterion_from
-from stagewise.design.information import Information
-from stagewise.design.optimum import optimise
+from stagewise.design.paper.information import Information
+from stagewise.design.paper.search import optimise
 from stagewise.design.problem import Support
-from stagewise.planning.frame import Frame, loewner_step
+from stagewise.planning.dose_problem import Frame, loewner_step
 
 CRITERIA = ["D", "A", "E", "phi:2", "phi:0.5", "alpha", "beta", "ED50", "ED90", "ED10,ED50,ED90"]
 
@@ -189,7 +189,7 @@ def test_the_class_is_named_and_ignores_earlier_data(name, beta, dose_range, wor
 
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("name", ["logit", "laplace", "cloglog", "poisson"])
-@quietly
+@ignoring_float_errors
 def test_the_certificate_never_flatters_a_design(name, criterion):
     rng, size = np.random.default_rng(5), 40
     frame = Frame(sw.Model(name), -3, 2, rng.normal(0, 0.3, size), rng.uniform(0.5, 1.5, size))

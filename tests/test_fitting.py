@@ -19,9 +19,9 @@ from support import (
 )
 
 import stagewise as sw
-from stagewise.arrays import quietly
+from stagewise.arrays import ignoring_float_errors
+from stagewise.fitting.maximum_likelihood import maximum_likelihood, penalised
 from stagewise.fitting.observations import Observations
-from stagewise.fitting.scoring import maximum_likelihood, penalised
 
 CONTROLLED = sw.Data(
     [1000, 500, 250, 125, 62.5, 31.25, 0], [15, 15, 17, 16, 15, 15, 15], [15, 13, 12, 8, 6, 3, 2]
@@ -99,7 +99,9 @@ def test_data_with_no_estimate_is_a_status_in_words(name, doses, responses, stat
 def test_firth_estimates_match_r(name, expected):
     model = sw.Model(name)
     data = Observations.of(model, sw.Data([1, 2, 3, 4], 5, [0, 0, 5, 5]))
-    assert np.ravel(quietly(penalised)(model.curve, data)) == pytest.approx(expected, rel=2e-6)
+    assert np.ravel(ignoring_float_errors(penalised)(model.curve, data)) == pytest.approx(
+        expected, rel=2e-6
+    )
 
 
 def plain_statsmodels(name, x, n, y, start):
@@ -138,7 +140,9 @@ def test_the_batched_fit_equals_statsmodels(name):
         "rate": lambda: 40 * rng.normal(mean, 0.2),
     }
     y = draws[model.kind]().astype(float)
-    batch = quietly(maximum_likelihood)(model.curve, Observations(x[:, None] + 0 * y, n, y))
+    batch = ignoring_float_errors(maximum_likelihood)(
+        model.curve, Observations(x[:, None] + 0 * y, n, y)
+    )
     for trial in range(8):
         found = batch.alpha[trial], batch.beta[trial]
         assert found == pytest.approx(

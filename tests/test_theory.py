@@ -19,7 +19,7 @@ from support import (
 )
 
 import stagewise as sw
-from stagewise.arrays import quietly
+from stagewise.arrays import ignoring_float_errors
 from stagewise.models import formula
 from stagewise.models.program import Program
 from stagewise.theory.dominate import Points, lemma_4, theorem_1
@@ -79,7 +79,7 @@ def test_the_reduced_design_dominates_and_lies_in_the_class(name, kind, seed):
         assert abs(c.sum()) < 1e-7 or np.isin(better.doses, ends).any()
 
 
-@quietly
+@ignoring_float_errors
 def test_lemma_4_and_theorem_1_keep_two_moments_and_raise_the_third():
     curve = sw.Model("laplace").curve
     design = Points(np.array([-1.2, -0.4, 0.3, 1.0, 5.0]), np.full(5, 0.2))

@@ -15,7 +15,7 @@ from stagewise.errors import StagewiseError
 
 if TYPE_CHECKING:
     from stagewise.data import Data
-    from stagewise.planning.result import Plan
+    from stagewise.planning.plan import Plan
 
 
 def _printable(text: str) -> str:

@@ -6,10 +6,10 @@ The bound looks at the whole range and not at the class, so it also checks the L
 import numpy as np
 
 from stagewise.arrays import Array, pick, select
-from stagewise.design.information import Quadratic
-from stagewise.design.losses import Tangent
-from stagewise.design.minimise import descend, minimise
+from stagewise.design.paper.information import Quadratic
+from stagewise.design.paper.losses import Tangent
 from stagewise.design.problem import Problem, Support, fractions
+from stagewise.minimise import descend, minimise
 
 _HILLS = 3
 _MARGIN = 1e-9
@@ -73,7 +73,7 @@ def certify(problem: Problem, support: Support) -> tuple[Array, Quadratic]:
 
 def _bound(problem: Problem, tangent: Tangent) -> Array:
     form, worth = tangent
-    bound = worth / (form.inner(problem.prior) + most_sensitive(problem, form)[1])
+    bound = worth / (form.inner(problem.earlier) + most_sensitive(problem, form)[1])
     return np.asarray(np.fmax(bound, 0))
 
 

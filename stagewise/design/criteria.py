@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from stagewise.arrays import Array, Values
-from stagewise.design.information import Information
-from stagewise.design.losses import Determinant, Loss, OfCovariance, Spectral, Variance
+from stagewise.design.paper.information import Information
+from stagewise.design.paper.losses import Determinant, Loss, OfCovariance, Spectral, Variance
 from stagewise.errors import StagewiseError
 from stagewise.models import Curve, Target
 

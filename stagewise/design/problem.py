@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip
-from stagewise.design.information import TINY, Information
-from stagewise.design.losses import Loss, Point, mix
+from stagewise.design.paper.information import TINY, Information
+from stagewise.design.paper.losses import Loss, Point, mix
 from stagewise.models import Curve
 
 
 @dataclass
 class Problem(Batch):
-    """Where in [lower, upper] should a stage go, to minimise the loss of prior + stage?
+    """Where in [lower, upper] should a stage go, to minimise the loss of earlier + stage?
 
     Information is scaled so that the stage has a mass near 1 at `anchor`, the best place in the
     range. That keeps ranges far out in a tail from underflowing.
@@ -26,7 +26,7 @@ class Problem(Batch):
     """The distance from the anchor over which Ψ changes appreciably."""
     scale: Array
     """What turns Ψ into the mass of the whole stage."""
-    prior: Information
+    earlier: Information
     loss: Loss
 
     @classmethod
@@ -35,19 +35,19 @@ class Problem(Batch):
         curve: Curve,
         lower: Array,
         upper: Array,
-        prior: Information,
+        earlier: Information,
         loss: Loss,
         subjects: float,
         inflation: Values = 1.0,
     ) -> "Problem":
-        """A stage of `subjects`, after earlier stages worth `prior`. The loss sees variances
+        """A stage of `subjects`, after earlier stages worth `earlier`. The loss sees variances
         that are `inflation` times those that the information gives."""
-        prior = prior * (1 / subjects)
+        earlier = earlier * (1 / subjects)
         anchor = curve.peak(lower, upper)
         scale = 1 / np.maximum(curve.psi(anchor), 1e-290)
-        scale = np.minimum(scale, 1e30 / prior.mass)
+        scale = np.minimum(scale, 1e30 / earlier.mass)
         unit = np.fmin(upper - lower, 1 / (4 / curve.width + np.abs(curve.psi_slope(anchor))))
-        scaled = Information(prior.mass * scale + TINY, prior.mean, prior.scatter * scale)
+        scaled = Information(earlier.mass * scale + TINY, earlier.mean, earlier.scatter * scale)
         loss = loss.per(inflation * scale / subjects)
         return cls(curve, lower, upper, anchor, unit, scale, scaled, loss)
 
@@ -62,8 +62,8 @@ class Problem(Batch):
         return clip(c, self.lower, self.upper)
 
     def total(self, c: Array, weights: Array) -> Information:
-        """The information of the prior and a design, one row of `c` for each support point."""
-        masses, total = weights * self.point(c)[0], self.prior
+        """The information of the earlier and a design, one row of `c` for each support point."""
+        masses, total = weights * self.point(c)[0], self.earlier
         for mass, position in zip(masses, c, strict=True):
             total = total.add(mass, position)
         return total
@@ -74,12 +74,12 @@ class Problem(Batch):
     def best_pair(self, first: Array, second: Array) -> tuple[Array, Array]:
         """The least loss on two positions, and the second one's weight."""
         points = self.point(first), self.point(second)
-        share = self.loss.best_share(self.prior, *points)
-        return self.loss(mix(self.prior, *points, share)), share
+        share = self.loss.best_share(self.earlier, *points)
+        return self.loss(mix(self.earlier, *points, share)), share
 
     def after(self, c: Array, weights: Array, rest: float) -> "Problem":
         """The problem that is left once part of the stage is placed, leaving the share `rest`."""
-        return replace(self, prior=self.total(c, weights), scale=self.scale * rest)
+        return replace(self, earlier=self.total(c, weights), scale=self.scale * rest)
 
     def grid(self, nodes: int) -> Array:
         """Positions across the range, closest together near the anchor."""

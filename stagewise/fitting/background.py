@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from stagewise.arrays import Array, Values
-from stagewise.design.information import Information
-from stagewise.design.minimise import golden_share
+from stagewise.design.paper.information import Information
 from stagewise.fitting.existence import Status, step_limit
+from stagewise.fitting.maximum_likelihood import maximum_likelihood
 from stagewise.fitting.observations import Observations
-from stagewise.fitting.scoring import maximum_likelihood
+from stagewise.minimise import golden_share
 from stagewise.models.binary import WithBackground
 
 _NONE = 1e-6
@@ -36,44 +36,46 @@ class Background:
         if doses < (2 if self.n else 3) or not affected:
             return min(self.y / self.n, 0.99) if self.n else 0.0
 
-        def depth(rate: float) -> float:
+        def objective(rate: float) -> float:
             curve = replace(self.curve, rate=rate)
             found = maximum_likelihood(curve, data)
-            height = np.nan_to_num(step_limit(data, curve)[0])
+            log_likelihood = np.nan_to_num(step_limit(data, curve)[0])
             if found.status[0] == Status.OK:
-                height = data.log_likelihood(curve, found.alpha, found.beta)
-            return -float(height[0] + self._of_controls(rate))
+                log_likelihood = data.log_likelihood(curve, found.alpha, found.beta)
+            return -float(log_likelihood[0] + self._of_controls(rate))
 
         highest = min(0.99, 0.1 + affected / total)
         grid = np.maximum(highest * np.linspace(0, 1, 13) ** 2, _NONE / 10)
-        best = int(np.argmin([depth(rate) for rate in grid]))
+        best = int(np.argmin([objective(rate) for rate in grid]))
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, grid.size - 1)]
-        rate = minimize_scalar(depth, bounds=bounds, method="bounded", options={"xatol": 1e-10}).x
+        rate = minimize_scalar(
+            objective, bounds=bounds, method="bounded", options={"xatol": 1e-10}
+        ).x
         return float(rate) if rate > _NONE else 0.0
 
     def information(self, data: Observations, c: Array, rate: float) -> Information:
         """What the data say of α and β once the background's share of it is taken out."""
         curve = replace(self.curve, rate=rate)
-        log_p, log_q, rise, fall = curve.of_affected(curve.tails(c))
-        whole = Information.of(data.n * rise * fall, c)
+        log_p, log_q, reverse_hazard, hazard = curve.of_affected(curve.tails(c))
+        whole = Information.of(data.n * reverse_hazard * hazard, c)
         own = (data.n * np.exp(log_q - log_p)).sum(axis=0) / (1 - rate) ** 2
         own = own + self.n / (rate * (1 - rate))
-        shared = data.n * rise / (1 - rate)
+        shared = data.n * reverse_hazard / (1 - rate)
         level, slope = shared.sum(axis=0), (shared * (c - whole.mean)).sum(axis=0)
-        mass, lean = whole.mass - level**2 / own, -level * slope / own
-        scatter = whole.scatter - slope**2 / own - lean**2 / mass
-        return Information(mass, whole.mean + lean / mass, np.maximum(scatter, 0))
+        mass, cross = whole.mass - level**2 / own, -level * slope / own
+        scatter = whole.scatter - slope**2 / own - cross**2 / mass
+        return Information(mass, whole.mean + cross / mass, np.maximum(scatter, 0))
 
     def best_log_likelihood(self, data: Observations, c: Array) -> Array:
         """The log-likelihood at positions `c`, whose axis −2 is the row, at its best background."""
         log_p, log_q, _, _ = self.curve.of_affected(self.curve.base.tails(c))
         y = self.curve.affected(data.n, data.y)
 
-        def depth(share: Array) -> Array:
+        def objective(share: Array) -> Array:
             rate = np.clip(share + np.zeros_like(c[..., 0, :]), 1e-300, 1 - 1e-12)
             rest = np.log1p(-rate)[..., None, :]
             responded = np.logaddexp(np.log(rate)[..., None, :], rest + log_p)
             rows = y * responded + (data.n - y) * (rest + log_q)
             return np.asarray(-rows.sum(axis=-2) - self._of_controls(rate))
 
-        return -depth(golden_share(depth, steps=30))
+        return -objective(golden_share(objective, steps=30))

@@ -10,11 +10,11 @@ from stagewise.arrays import Array
 from stagewise.data import Data, trend
 from stagewise.display import exact, number, percent
 from stagewise.errors import Notice
-from stagewise.fitting.dispersion import PureErrorTest, Scatter, replicate_rows
+from stagewise.fitting.dispersion import GoodnessOfFit, PureErrorTest, replicate_rows
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
+from stagewise.fitting.maximum_likelihood import best_vmax, maximum_likelihood
 from stagewise.fitting.observations import Observations
-from stagewise.fitting.scoring import best_vmax, maximum_likelihood
 from stagewise.models import Model
 from stagewise.models.binary import BinaryCurve, WithBackground
 
@@ -181,7 +181,9 @@ def control_notices(model: Model, data: Data) -> Iterator[Notice]:
         )
 
 
-def fit_notices(model: Model, data: Data, fit: Inference, scatter: Scatter) -> Iterator[Notice]:
+def fit_notices(
+    model: Model, data: Data, fit: Inference, goodness: GoodnessOfFit
+) -> Iterator[Notice]:
     has_effect = _has_dose_effect(fit)
     if not has_effect and _changes_in_another_way(fit, data):
         yield Notice(
@@ -197,14 +199,14 @@ def fit_notices(model: Model, data: Data, fit: Inference, scatter: Scatter) -> I
         )
     elif fit.beta[0] * model.sign < 0:
         yield _wrong_direction(model)
-    pearson, df = scatter.pearson[0], scatter.df[0]
+    pearson, df = goodness.pearson[0], goodness.df[0]
     if df <= 0:
         yield Notice(
             "untestable-fit",
             "The fit cannot be tested on 0 degrees of freedom: the curve passes through every "
             "result, whether or not its shape is right.",
         )
-    if scatter.lacks_fit[0]:
+    if goodness.lacks_fit[0]:
         yield Notice(
             "lack-of-fit",
             f"The results scatter about the curve more than chance allows (X² {number(pearson)} "
@@ -245,8 +247,8 @@ def _changes_in_another_way(fit: Inference, data: Data) -> bool:
     if found.status[0] != Status.OK:
         return False
     other = Inference.at(model, pooled, found.alpha, found.beta)
-    scatter = Scatter.of(model.curve, replicate_rows(model, data), found.alpha, found.beta)
-    other.dispersion, other.df = scatter.dispersion(model.curve, "auto")
+    goodness = GoodnessOfFit.of(model.curve, replicate_rows(model, data), found.alpha, found.beta)
+    other.dispersion, other.df = goodness.dispersion(model.curve, "auto")
     return _has_dose_effect(other)
 
 
@@ -275,9 +277,9 @@ def _best_fit(model: Model, data: Data) -> tuple[float, int, float, float]:
         # Without a finite fit, curves come as close as they like to each dose's own mean.
         spare = max(pooled.measurements - doses, 0) * (model.kind == "rate")
         return _saturated(model, pooled), min(doses, 2), pooled.within, spare
-    scatter = Scatter.of(model.curve, pooled, found.alpha, found.beta)
-    height = pooled.log_likelihood(model.curve, found.alpha, found.beta)
-    return float(height[0]), 2, float(scatter.pearson[0]), float(scatter.df[0])
+    goodness = GoodnessOfFit.of(model.curve, pooled, found.alpha, found.beta)
+    log_likelihood = pooled.log_likelihood(model.curve, found.alpha, found.beta)
+    return float(log_likelihood[0]), 2, float(goodness.pearson[0]), float(goodness.df[0])
 
 
 def _scale_notice(model: Model, data: Data) -> Iterator[Notice]:
@@ -303,10 +305,10 @@ def _drift_notice(fit: Inference, data: Data) -> Iterator[Notice]:
     if is_latest.all():
         return
     parts = [_best_fit(model, data.take(rows)) for rows in (~is_latest, is_latest)]
-    height, parameters, pearson, df = np.sum(parts, axis=0)
+    log_likelihood, parameters, pearson, df = np.sum(parts, axis=0)
     if (extra := parameters - 2) < 1:
         return
-    gain = 2 * (height - fit.data.log_likelihood(model.curve, fit.alpha, fit.beta)[0])
+    gain = 2 * (log_likelihood - fit.data.log_likelihood(model.curve, fit.alpha, fit.beta)[0])
     p_value = special.chdtrc(extra, gain)
     if model.kind == "rate" or (df > 0 and special.chdtrc(df, pearson) < 0.05):
         p_value = special.fdtrc(extra, df, gain / extra / (pearson / df))

@@ -21,7 +21,7 @@ _FEWEST_DF = 3
 
 
 @dataclass
-class Scatter(Batch):
+class GoodnessOfFit(Batch):
     """Pearson's X² (for rates, the residual sum of squares), and whether it can be tested."""
 
     pearson: Array
@@ -31,7 +31,7 @@ class Scatter(Batch):
     """The variance of X² over that of χ². Low counts make it more than 1."""
 
     @classmethod
-    def of(cls, curve: Curve, rows: Observations, alpha: Array, beta: Array) -> "Scatter":
+    def of(cls, curve: Curve, rows: Observations, alpha: Array, beta: Array) -> "GoodnessOfFit":
         if curve.kind == "rate":
             df = rows.measurements - 2 + np.zeros_like(alpha)
             return cls(-2 * rows.log_likelihood(curve, alpha, beta), df, df < 0)

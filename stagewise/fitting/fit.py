@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array, frozen, quietly
+from stagewise.arrays import Array, frozen, ignoring_float_errors
 from stagewise.data import Data, trend
 from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json
 from stagewise.errors import Notice, StagewiseError, one_of
-from stagewise.fitting import diagnostics, profile
+from stagewise.fitting import diagnostics, one_partial
 from stagewise.fitting.background import Background
-from stagewise.fitting.dispersion import HETEROGENEITY, PureErrorTest, Scatter, replicate_rows
+from stagewise.fitting.dispersion import HETEROGENEITY, GoodnessOfFit, PureErrorTest, replicate_rows
 from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.existence import Status
 from stagewise.fitting.glm import fit_glm
@@ -61,7 +61,7 @@ class Fit(Displayed):
         """The dose that gives `percent` of the full response."""
         return self.estimate(Target.ed(percent), method, level)
 
-    @quietly
+    @ignoring_float_errors
     def estimate(
         self, target: str | Target, method: str = "fieller", level: float = 0.95
     ) -> Estimate:
@@ -86,21 +86,23 @@ class Fit(Displayed):
         """One subject's expected response at each dose."""
         return self._require_estimate("curve").model.mean(self.alpha, self.beta, dose)
 
-    @quietly
+    @ignoring_float_errors
     def band(self, dose: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise confidence limits for the expected response at each dose."""
         return self._require_estimate("curve").band(np.asarray(dose, dtype=float), level)
 
-    @quietly
+    @ignoring_float_errors
     def _limits_alone(self, target: Target, level: float) -> Estimate | None:
         """With one partial response there is no estimate of ED50, but it does have limits."""
         curve = self.model.curve
         if self.status != "separated" or target.percent != 50 or self.background:
             return None
         pooled = Observations.of(self.model, self.data)
-        if not isinstance(curve, BinaryCurve) or not profile.has_one_partial_dose(pooled):
+        if not isinstance(curve, BinaryCurve) or not one_partial.has_one_partial_dose(pooled):
             return None
-        lower, upper = self.model.to_dose(profile.ed50_limits(curve, pooled, checked_level(level)))
+        lower, upper = self.model.to_dose(
+            one_partial.ed50_limits(curve, pooled, checked_level(level))
+        )
         return Estimate(target.name, math.nan, float(lower), float(upper), "profile", level)
 
     def _require_estimate(self, what: str) -> Inference:
@@ -233,7 +235,7 @@ class Fit(Displayed):
         }
 
 
-@quietly
+@ignoring_float_errors
 def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
     heterogeneity = one_of(heterogeneity, HETEROGENEITY, "heterogeneity setting")
     if model.kind == "design-only":
@@ -262,32 +264,32 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
     alpha, beta = found.alpha, found.beta
     information = pooled.information(known.curve, alpha, beta)
     rows = pooled if model.kind == "rate" else replicate_rows(known, data)
-    scatter = Scatter.of(known.curve, rows, alpha, beta)
+    goodness = GoodnessOfFit.of(known.curve, rows, alpha, beta)
     if background and rate:
         information = background.information(pooled, alpha + beta * pooled.x, rate)
         # The controls are one more group, and the background one more parameter.
-        scatter.pearson += (background.y - background.n * rate) ** 2 / (
+        goodness.pearson += (background.y - background.n * rate) ** 2 / (
             background.n * rate * (1 - rate) or 1
         )
-        scatter.df -= not background.n
-    dispersion, df = scatter.dispersion(known.curve, heterogeneity)
+        goodness.df -= not background.n
+    dispersion, df = goodness.dispersion(known.curve, heterogeneity)
     inference = Inference(known, pooled, alpha, beta, information, dispersion, df, background)
     factor = 1.0 if model.kind == "rate" else float(dispersion[0])
     axes = (1.0, 0.0), (0.0, 1.0)
-    test = PureErrorTest.of(pooled, scatter.pearson[0]) if model.kind == "rate" else None
-    testable = scatter.grouped[0] and scatter.df[0] > 0
+    test = PureErrorTest.of(pooled, goodness.pearson[0]) if model.kind == "rate" else None
+    testable = goodness.grouped[0] and goodness.df[0] > 0
     return Fit(
         model,
         data,
         status.label,
-        (*diagnostics.fit_notices(model, data, inference, scatter), *notices),
+        (*diagnostics.fit_notices(model, data, inference, goodness), *notices),
         background=rate,
         alpha=float(alpha[0]),
         beta=float(beta[0]),
         cov=frozen([[inference.covariance(i, j)[0] / factor for j in axes] for i in axes]),
-        pearson=float(scatter.pearson[0]),
-        df=int(scatter.df[0]),
-        p_value=float(scatter.p_value[0]) if testable else test.p_value if test else None,
+        pearson=float(goodness.pearson[0]),
+        df=int(goodness.df[0]),
+        p_value=float(goodness.p_value[0]) if testable else test.p_value if test else None,
         heterogeneity=factor,
         inference=inference,
     )

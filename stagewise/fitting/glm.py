@@ -7,8 +7,8 @@ import numpy as np
 
 from stagewise.arrays import Array
 from stagewise.fitting.existence import Status
+from stagewise.fitting.maximum_likelihood import Estimates, maximum_likelihood, newton
 from stagewise.fitting.observations import Observations
-from stagewise.fitting.scoring import Estimates, climb, maximum_likelihood
 from stagewise.models import Curve
 from stagewise.models.binary import BinaryCurve
 
@@ -22,8 +22,8 @@ def fit_glm(curve: Curve, data: Observations) -> Estimates:
         alpha, beta = (_rates if curve.kind == "rate" else _linear)(curve, data, scored)
     except (ValueError, np.linalg.LinAlgError):  # statsmodels gives up on extreme weights
         return scored
-    height = data.log_likelihood(curve, scored.alpha, scored.beta)
-    if data.log_likelihood(curve, alpha, beta) >= height - 1e-12 * np.abs(height):
+    log_likelihood = data.log_likelihood(curve, scored.alpha, scored.beta)
+    if data.log_likelihood(curve, alpha, beta) >= log_likelihood - 1e-12 * np.abs(log_likelihood):
         return Estimates(scored.status, alpha, beta)
     return scored
 
@@ -42,7 +42,7 @@ def _linear(curve: Curve, data: Observations, scored: Estimates) -> tuple[Array,
         a, b = _irls(y, x, families.Poisson(), None, exposure=n)
     # It clips probabilities and never halves a step, so it can stop short without a word.
     # The exact score decides: where that is already zero, this changes nothing.
-    a, b, _ = climb(curve, scaled, a, b)
+    a, b, _ = newton(curve, scaled, a, b)
     return a - b * centre / scale, b / scale
 
 
@@ -88,7 +88,7 @@ def _link(curve: BinaryCurve) -> Any:
 
         def inverse_deriv(self, c: Array) -> Any:
             tails = curve.tails(c)
-            return np.exp(tails.log_p) * tails.rise
+            return np.exp(tails.log_p) * tails.reverse_hazard
 
         def deriv(self, p: Array) -> Any:
             return 1 / self.inverse_deriv(self(p))

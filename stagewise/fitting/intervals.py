@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from stagewise.arrays import Array, Batch, Values
-from stagewise.design.information import Information
-from stagewise.design.minimise import minimise
+from stagewise.design.paper.information import Information
 from stagewise.errors import StagewiseError, finite_number, one_of
 from stagewise.fitting.background import Background
+from stagewise.fitting.maximum_likelihood import best_vmax
 from stagewise.fitting.observations import Observations
-from stagewise.fitting.scoring import best_vmax
+from stagewise.minimise import minimise
 from stagewise.models import Model, Target
 
 METHODS = {"fieller": "Fieller", "delta": "delta method", "profile": "profile likelihood"}
@@ -167,7 +167,7 @@ def _depth_on_line(along: Array, state: tuple[Inference, Any, Any]) -> Array:
     moved = moved + (point[1] + along * direction[1]) * (c - fit.information.mean)
     if fit.background:
         return -fit.background.best_log_likelihood(fit.data, moved)
-    return np.asarray(-fit.model.curve.height(moved, fit.data.n, fit.data.y).sum(axis=1))
+    return np.asarray(-fit.model.curve.log_likelihood_at(moved, fit.data.n, fit.data.y).sum(axis=1))
 
 
 def _crossings(height: Callable[[Array], Array], error: Array, drop: Array) -> list[Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stagewise.arrays import Array, Batch, Values
 from stagewise.data import Data
-from stagewise.design.information import Information
+from stagewise.design.paper.information import Information
 from stagewise.models import Curve, Model
 
 
@@ -88,4 +88,4 @@ class Observations(Batch):
         if curve.kind == "rate":
             squares = self.n * np.square(self.rate - curve.mean(c, alpha))
             return np.asarray(-(squares.sum(axis=0) + self.within) / 2)
-        return np.asarray(curve.height(c, self.n, self.y).sum(axis=0))
+        return np.asarray(curve.log_likelihood_at(c, self.n, self.y).sum(axis=0))

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from stagewise.arrays import Array, Values, quietly
+from stagewise.arrays import Array, Values, ignoring_float_errors
 from stagewise.models.curve import Curve, Geometry, Kind, Likelihood, Ratio
 
 
@@ -17,17 +17,17 @@ class Tails(NamedTuple):
 
     log_p: Array
     log_q: Array
-    rise: Array
-    fall: Array
+    reverse_hazard: Array
+    hazard: Array
 
     def swapped(self) -> "Tails":
         """The tails of the other outcome."""
-        return Tails(self.log_q, self.log_p, self.fall, self.rise)
+        return Tails(self.log_q, self.log_p, self.hazard, self.reverse_hazard)
 
 
 @dataclass(frozen=True)
 class BinaryCurve(Curve):
-    """A response probability P(c). A subclass gives `tails`, `bend` and `quantile`."""
+    """A response probability P(c). A subclass gives `tails`, `density_slope` and `quantile`."""
 
     kind: ClassVar[Kind] = "binary"
 
@@ -39,7 +39,7 @@ class BinaryCurve(Curve):
     def tails(self, c: Array) -> Tails:
         raise NotImplementedError
 
-    def bend(self, c: Array) -> Values:
+    def density_slope(self, c: Array) -> Values:
         """P″/P′."""
         raise NotImplementedError
 
@@ -48,14 +48,14 @@ class BinaryCurve(Curve):
 
     def psi(self, c: Array) -> Array:
         tails = self.tails(c)
-        return np.asarray(tails.rise * tails.fall)
+        return np.asarray(tails.reverse_hazard * tails.hazard)
 
     def psi_slope(self, c: Array) -> Array:
         tails = self.tails(c)
-        return np.asarray(2 * self.bend(c) - tails.rise + tails.fall)
+        return np.asarray(2 * self.density_slope(c) - tails.reverse_hazard + tails.hazard)
 
     @cached_property
-    @quietly
+    @ignoring_float_errors
     def mode(self) -> float:
         c = self.quantile(np.linspace(0.01, 0.99, 99))
         return float(c[np.argmax(self.psi(c))])
@@ -72,10 +72,10 @@ class BinaryCurve(Curve):
         return np.asarray(np.exp(self.tails(c).log_q))
 
     def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
-        log_p, log_q, rise, fall = self.tails(c)
-        up, down = y * rise, (n - y) * fall
+        log_p, log_q, reverse_hazard, hazard = self.tails(c)
+        up, down = y * reverse_hazard, (n - y) * hazard
         score = up - down
-        curvature = up * rise + down * fall - score * self.bend(c)
+        curvature = up * reverse_hazard + down * hazard - score * self.density_slope(c)
         return Likelihood(y * log_p + (n - y) * log_q, score, curvature)
 
     def effective_dose(self, alpha: Values, beta: Values, share: float) -> Ratio:
@@ -96,21 +96,21 @@ class SymmetricCurve(BinaryCurve):
         return Tails(log_small, np.log1p(-small), hazard, hazard * small / (1 - small))
 
     def tails(self, c: Array) -> Tails:
-        (log_p, log_q, rise, fall), left = self._folded(c), c < 0
-        pairs = (log_p, log_q), (log_q, log_p), (rise, fall), (fall, rise)
+        (log_p, log_q, reverse_hazard, hazard), left = self._folded(c), c < 0
+        pairs = (log_p, log_q), (log_q, log_p), (reverse_hazard, hazard), (hazard, reverse_hazard)
         return Tails(*(np.where(left, own, other) for own, other in pairs))
 
     def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
         # Swapping the counts is quicker than swapping the tails.
         side = np.copysign(1.0, c)
         rare = n / 2 - side * (y - n / 2)
-        log_small, log_large, rise, fall = self._folded(c)
-        up, down = rare * rise, (n - rare) * fall
+        log_small, log_large, reverse_hazard, hazard = self._folded(c)
+        up, down = rare * reverse_hazard, (n - rare) * hazard
         score = side * (down - up)
-        curvature = up * rise + down * fall - score * self.bend(c)
+        curvature = up * reverse_hazard + down * hazard - score * self.density_slope(c)
         return Likelihood(rare * log_small + (n - rare) * log_large, score, curvature)
 
-    def height(self, c: Array, n: Array, y: Array) -> Array:
+    def log_likelihood_at(self, c: Array, n: Array, y: Array) -> Array:
         rare, log_small = n / 2 - np.copysign(1.0, c) * (y - n / 2), self.smaller_tail(np.abs(c))[0]
         return np.asarray(rare * log_small + (n - rare) * np.log1p(-np.exp(log_small)))
 
@@ -132,7 +132,7 @@ class Logit(BinaryCurve, name="logit"):
         log_q = _log_expit(-c)
         return Tails(log_p, log_q, np.exp(log_q), np.exp(log_p))
 
-    def bend(self, c: Array) -> Values:
+    def density_slope(self, c: Array) -> Values:
         return -np.tanh(c / 2)
 
     def quantile(self, share: Values) -> Values:
@@ -165,7 +165,7 @@ class Probit(SymmetricCurve, name="probit"):
         scaled = special.erfcx(distance * math.sqrt(0.5))
         return np.log(scaled / 2) - distance * distance / 2, math.sqrt(2 / math.pi) / scaled
 
-    def bend(self, c: Array) -> Values:
+    def density_slope(self, c: Array) -> Values:
         return -c
 
     def quantile(self, share: Values) -> Values:
@@ -183,7 +183,7 @@ class Laplace(SymmetricCurve, name="laplace"):
     def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
         return -distance - math.log(2), 1.0
 
-    def bend(self, c: Array) -> Values:
+    def density_slope(self, c: Array) -> Values:
         return -np.sign(c)
 
     def quantile(self, share: Values) -> Values:
@@ -202,7 +202,7 @@ class DoubleReciprocal(SymmetricCurve, name="double-reciprocal"):
         hazard = 1 / (1 + distance)
         return np.log(hazard / 2), hazard
 
-    def bend(self, c: Array) -> Values:
+    def density_slope(self, c: Array) -> Values:
         return -2 * np.sign(c) / (1 + np.abs(c))
 
     def quantile(self, share: Values) -> Values:
@@ -222,7 +222,7 @@ class Cloglog(BinaryCurve, name="cloglog"):
         log_p = _log_complement(-rate) + np.minimum(c - held, 0)
         return Tails(log_p, -rate, rate / np.expm1(rate), rate)
 
-    def bend(self, c: Array) -> Values:
+    def density_slope(self, c: Array) -> Values:
         return 1 - np.exp(np.minimum(c, 300))
 
     def quantile(self, share: Values) -> Values:
@@ -242,11 +242,13 @@ class SkewedLogit(BinaryCurve, name="skewed-logit"):
         held = np.minimum(c, 600)  # Beyond this, log(1 − P) falls as −c.
         base = _log_expit(held)
         log_p = self.shape * base
-        rise = self.shape * np.exp(base - held)
-        fall = rise / np.expm1(-log_p)
-        return Tails(log_p, _log_complement(log_p) + held - c, rise * np.exp(held - c), fall)
+        reverse_hazard = self.shape * np.exp(base - held)
+        hazard = reverse_hazard / np.expm1(-log_p)
+        return Tails(
+            log_p, _log_complement(log_p) + held - c, reverse_hazard * np.exp(held - c), hazard
+        )
 
-    def bend(self, c: Array) -> Values:
+    def density_slope(self, c: Array) -> Values:
         return self.shape - (self.shape + 1) / (1 + np.exp(-c))
 
     def quantile(self, share: Values) -> Values:
@@ -283,14 +285,14 @@ class WithBackground(BinaryCurve):
         return tails.swapped() if self.falling else tails
 
     def tails(self, c: Array) -> Tails:
-        log_p, log_q, rise, fall = self.of_affected(self.base.tails(c))
+        log_p, log_q, reverse_hazard, hazard = self.of_affected(self.base.tails(c))
         log_rest = math.log1p(-self.rate)
         log_total = np.logaddexp(math.log(self.rate), log_rest + log_p)
-        rise = rise * np.exp(log_rest + log_p - log_total)
-        return self.of_affected(Tails(log_total, log_rest + log_q, rise, fall))
+        reverse_hazard = reverse_hazard * np.exp(log_rest + log_p - log_total)
+        return self.of_affected(Tails(log_total, log_rest + log_q, reverse_hazard, hazard))
 
-    def bend(self, c: Array) -> Values:
-        return self.base.bend(c)
+    def density_slope(self, c: Array) -> Values:
+        return self.base.density_slope(c)
 
     def quantile(self, share: Values) -> Values:
         return self.base.quantile(share)

@@ -106,7 +106,7 @@ class Curve:
     def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
         raise NotImplementedError
 
-    def height(self, c: Array, n: Array, y: Array) -> Array:
+    def log_likelihood_at(self, c: Array, n: Array, y: Array) -> Array:
         """The likelihood's `value` alone, which some curves can give more quickly."""
         return self.likelihood(c, n, y).value
 

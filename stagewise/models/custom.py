@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.special import log_expit, logit
 
-from stagewise.arrays import Array, Values, clip, first_best, pick, quietly
+from stagewise.arrays import Array, Values, clip, first_best, ignoring_float_errors, pick
 from stagewise.errors import StagewiseError
 from stagewise.models.binary import BinaryCurve, Tails
 from stagewise.models.curve import Curve, Geometry, Kind
@@ -52,7 +52,7 @@ class PsiCurve(Curve):
         # Far out, a ratio of two overflows is NaN where Ψ is nothing; `check` makes sure of that.
         return np.asarray(np.fmax(_program(self.formula).floats(np.asarray(c, dtype=float))[0], 0))
 
-    @quietly
+    @ignoring_float_errors
     def peak(self, lower: Array, upper: Array) -> Array:
         c = clip(np.sinh(np.linspace(np.arcsinh(lower), np.arcsinh(upper), 401)), lower, upper)
         c = np.vstack([lower, upper, clip(0.0, lower, upper), c])
@@ -122,7 +122,7 @@ class ProbabilityCurve(BinaryCurve):
         log_p, log_q = log_expit(log_odds), log_expit(-log_odds)
         return Tails(log_p, log_q, slope * np.exp(log_q), slope * np.exp(log_p))
 
-    def bend(self, c: Array) -> Values:
+    def density_slope(self, c: Array) -> Values:
         log_odds, slope = self._log_odds(c)
         held = clip(c, *self.window)
         steepening = _tabulate(self.formula).curves(held, 1)[..., 1] * (held == c)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from stagewise.arrays import Array, Values, quietly
+from stagewise.arrays import Array, Values, ignoring_float_errors
 from stagewise.errors import StagewiseError, finite_number, one_of, positive_number
 from stagewise.models import binary, measured
 from stagewise.models.curve import CURVES, Curve, Kind
@@ -136,7 +136,7 @@ class Model:
         is_log = self.kind == "binary" and _is_dilution_series(doses)
         return replace(self, scale="log10" if is_log else "linear")
 
-    @quietly
+    @ignoring_float_errors
     def to_x(self, dose: Values) -> Array:
         """The dose on the model's scale."""
         doses = np.asarray(dose, dtype=float)
@@ -144,7 +144,7 @@ class Model:
             return doses
         return np.asarray(np.log10(doses) if self.scale == "log10" else np.log(doses))
 
-    @quietly
+    @ignoring_float_errors
     def to_dose(self, x: Values) -> Array:
         if not self.is_log:
             return np.asarray(x, dtype=float)
@@ -154,7 +154,7 @@ class Model:
         """Which doses say anything of α and β: on a log scale and for rates, 0 does not."""
         return dose > 0 if self.is_log or self.kind == "rate" else np.ones(dose.shape, dtype=bool)
 
-    @quietly
+    @ignoring_float_errors
     def mean(self, alpha: Values, beta: Values, dose: Values) -> Array:
         """One subject's expected response."""
         curve = self.curve

@@ -10,7 +10,7 @@ import mpmath
 import numpy as np
 from scipy import optimize, special
 
-from stagewise.arrays import quietly
+from stagewise.arrays import ignoring_float_errors
 from stagewise.models.formula import DIGITS, C, corners
 
 _NUMPY = {
@@ -115,7 +115,7 @@ def corner_positions(expression: Any, lower: float, upper: float) -> list[float]
     return sorted(position for position in found if lower < position < upper)
 
 
-@quietly
+@ignoring_float_errors
 def _zeros(program: Program, c: Any) -> list[float]:
     def value(position: float) -> float:
         return float(program.floats(np.array(position))[0])

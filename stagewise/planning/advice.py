@@ -11,9 +11,9 @@ from stagewise.fitting.diagnostics import never_saturates
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.observations import Observations
 from stagewise.models import Guess
-from stagewise.planning.planner import Move, Planner, Solution
-from stagewise.planning.result import Design
-from stagewise.planning.stage import is_one_dose
+from stagewise.planning.plan import Design
+from stagewise.planning.strategy import Move, Planner, Solution
+from stagewise.planning.under_protocol import is_one_dose
 
 
 def reason(move: Move, planner: Planner, design: Design, basis: str, efficiency: float) -> str:

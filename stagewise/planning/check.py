@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import quietly
+from stagewise.arrays import ignoring_float_errors
 from stagewise.design.criteria import Criterion, criterion_from
-from stagewise.design.information import Information
-from stagewise.design.optimum import optimise, prove
+from stagewise.design.paper.information import Information
+from stagewise.design.paper.search import optimise, prove
 from stagewise.display import Displayed, Section, Table, percent, plural
 from stagewise.errors import StagewiseError
 from stagewise.fitting.fit import Fit
 from stagewise.models import Guess
-from stagewise.planning.frame import Frame, loewner_step
-from stagewise.planning.plan import as_guess, design_rows, range_of
+from stagewise.planning.dose_problem import Frame, loewner_step
+from stagewise.planning.next_stage import as_guess, design_rows, range_of
 from stagewise.planning.protocol import checked_range
 from stagewise.planning.reduction import Reduction, reduce
 
@@ -57,7 +57,7 @@ class Check(Displayed):
         }
 
 
-@quietly
+@ignoring_float_errors
 def check(
     at: Guess | Fit,
     doses: Any = None,

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array, quietly
+from stagewise.arrays import Array, ignoring_float_errors
 from stagewise.design.criteria import Criterion
-from stagewise.design.information import Information
+from stagewise.design.paper.information import Information
 from stagewise.display import exact, number, plural, strict_json
 from stagewise.errors import (
     ConflictError,
@@ -23,8 +23,8 @@ from stagewise.fitting.estimate import reported_targets
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import Inference
 from stagewise.models import Model, Target
-from stagewise.planning.plan import prepare, stage_information
-from stagewise.planning.planner import Move, Planner
+from stagewise.planning.next_stage import prepare, stage_information
+from stagewise.planning.strategy import Move, Planner
 
 FIRST_STAGE = 24
 _MOST_NEEDED = 1_000_000
@@ -73,7 +73,7 @@ class Goal:
                 "Give the number of subjects (--n), or give the study a goal or a budget."
             )
 
-    @quietly
+    @ignoring_float_errors
     def measure(self, fit: Inference, criterion: Criterion) -> Array:
         """The ratio or width that each fit has now: the worst, if there are several targets."""
         sizes = []
@@ -152,7 +152,7 @@ class Progress:
         return dict(strict_json({**body, "likely_total": total}))
 
 
-@quietly
+@ignoring_float_errors
 def progress(goal: Goal, fit: Fit, planner: Planner) -> Progress:
     names = " and ".join(target.name for target in goal_targets(fit.model, planner.criterion))
     subjects = round(fit.data.subjects / planner.protocol.exposure, 6)

@@ -1,213 +1,225 @@
-"""One study's next stage, with its certificate and what it is expected to buy."""
+"""A plan, as its user sees it and as the store keeps it."""
 
-from typing import Any, Unpack
+import math
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array, frozen, quietly
-from stagewise.data import Data, as_numbers
-from stagewise.design.criteria import Criterion
-from stagewise.design.information import Information
-from stagewise.design.optimum import prove
-from stagewise.errors import StagewiseError
-from stagewise.fitting.estimate import Estimate, reported_targets
-from stagewise.fitting.existence import Status
+from stagewise.arrays import Array, frozen, ignoring_float_errors
+from stagewise.design.paper.information import Quadratic
+from stagewise.display import (
+    Displayed,
+    Section,
+    Table,
+    at_least,
+    exact,
+    labelled,
+    number,
+    percent,
+    plural,
+    strict_json,
+    with_unit,
+)
+from stagewise.errors import Notice
+from stagewise.fitting.estimate import Estimate
 from stagewise.fitting.fit import Fit
-from stagewise.fitting.intervals import Inference
-from stagewise.fitting.observations import Observations
-from stagewise.models import Guess, Model
-from stagewise.planning import advice
-from stagewise.planning.planner import Knowledge, Move, Planner, Solution
-from stagewise.planning.protocol import Protocol, Rules
-from stagewise.planning.result import Design, Plan
+from stagewise.models import Guess, Model, Target
+from stagewise.planning.protocol import Protocol
 
 
-@quietly
-def plan(
-    knowledge: Fit | Guess | Model,
-    n: int,
-    dose_range: tuple[float | None, float | None] | None = None,
-    criterion: str | Criterion = "D",
-    *,
-    previous: tuple[Any, Any] | Data | None = None,
-    **rules: Unpack[Rules],
-) -> Plan:
-    """The best next stage of `n` subjects, given a fit, a guess, or only a model.
+@dataclass(frozen=True, repr=False, eq=False)
+class Design(Displayed):
+    """The approximate optimum at the values `at`.
 
-    The earlier stages are a fit's own data; with a guess, give their doses and counts as
-    `previous`. Without `dose_range`, the plan keeps to the levels, or else to the earlier doses.
-    The other keywords are those of `Protocol`.
+    No design on the whole range has a loss below `efficiency_bound` times this one's. Where the
+    criterion is not known to be convex, the bound is `local`: it speaks only of small changes.
     """
-    planner, known, fit = prepare(knowledge, n, dose_range, criterion, previous, Protocol.of(rules))
-    move = Move(known.move[0])
-    solution = planner.solve(known, move, n)
-    if not 0 < solution.support.loss[0] < np.inf:
-        raise StagewiseError(
-            "The information in this range is too large or too small to compute with. "
-            "Check the estimates or the guess, and narrow the range."
-        )
-    design, least_loss = _design(solution)
-    doses, counts = solution.stage.doses, solution.stage.counts
-    problem, added = solution.problem, stage_information(planner, solution)
-    loss = problem.loss(problem.prior + added * (problem.scale / (n * planner.protocol.exposure)))
-    efficiency = float(np.fmin(least_loss / loss, 1)[0])
-    basis = "search" if move != Move.OPTIMISE else "fit" if fit else "guess"
-    return Plan(
-        doses=frozen(doses[:, 0]),
-        counts=frozen(counts[:, 0], int),
-        efficiency=efficiency,
-        basis=basis,
-        design=design,
-        criterion=planner.criterion.name,
-        dose_range=planner.dose_range,
-        protocol=planner.protocol,
-        reason=advice.reason(move, planner, design, basis, efficiency),
-        forecast=_forecast(planner, known, fit, added, n) if move == Move.OPTIMISE else (),
-        repeat_subjects=_repeats(planner, known, solution, loss) if move == Move.OPTIMISE else None,
-        warnings=tuple(
-            advice.notices(planner, solution, move, fit, known.data.x[known.data.n > 0])
-        ),
-        fit=fit,
-    )
 
+    doses: Array
+    weights: Array
+    efficiency_bound: float
+    support_class: str
+    criterion: str
+    at: Guess
+    gradient: tuple[float, ...] = field(repr=False)
+    """The certificate's polynomial: its origin, then its three coefficients."""
+    local: bool = False
 
-def prepare(
-    knowledge: Fit | Guess | Model,
-    n: int,
-    dose_range: Any,
-    criterion: str | Criterion,
-    previous: tuple[Any, Any] | Data | None,
-    protocol: Protocol,
-) -> tuple[Planner, Knowledge, Fit | None]:
-    """Check a request, and decide what is known."""
-    if not isinstance(knowledge, Fit | Guess | Model):
-        raise StagewiseError("A plan starts from a fit, a Guess or a Model. Fit the data first.")
-    if previous is not None and not isinstance(knowledge, Guess):
-        raise StagewiseError(
-            "`previous` goes with a Guess. A fit already knows its earlier stages."
-        )
-    fit = knowledge if isinstance(knowledge, Fit) else None
-    model = knowledge if isinstance(knowledge, Model) else knowledge.model
-    model = fit.fitted_model if fit else known_background(model)
-    earlier = fit.data if fit else design_rows(model, previous or ((), ()), "previous")
-    if dose_range is None:
-        dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
-    model = model.scaled_for(protocol.levels or dose_range)
-    planner = Planner.of(model, dose_range, criterion, protocol)
-    data = Observations.of(model, earlier)
-    planner.request(n)
-    if isinstance(knowledge, Guess):
-        alpha, beta = np.array([[knowledge.alpha], [knowledge.beta]])
-        _check_informative(planner, alpha, beta)
-        return planner, Knowledge.given(data, alpha, beta), None
-    if model.kind == "design-only":
-        raise StagewiseError("A model given by Ψ alone needs a guess at α and β to design from.")
-    status = Status[fit.status.upper().replace("-", "_")] if fit else Status.NO_DATA
-    return planner, planner.assess(data, np.array([status]), fit.inference if fit else None, n), fit
+    @ignoring_float_errors
+    def sensitivity(self, doses: Any) -> Array:
+        """What a subject at each dose is worth, against one at the design's own doses.
 
+        The design is optimal exactly when this is nowhere above 1.
+        """
+        model = self.at.model
+        c = model.curve.position(self.at.alpha, self.at.beta, model.to_x(doses))
+        return np.asarray(model.curve.psi(c) * Quadratic(*self.gradient)(c))
 
-def known_background(model: Model) -> Model:
-    """Before there are data, a background that is to be estimated counts as none."""
-    return model.with_background(0.0) if model.background == "estimate" else model
-
-
-def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
-    """A Guess as it is, a fit's estimates, or a pair (α, β) for `model`."""
-    if isinstance(values, Fit):
-        if values.alpha is None or values.beta is None:
-            raise StagewiseError(
-                f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess "
-                "instead."
+    def sections(self) -> list[Section]:
+        rows = [
+            [number(dose, 6), f"{weight:.4f}"]
+            for dose, weight in zip(self.doses, self.weights, strict=True)
+        ]
+        certified = f"Certified at least {at_least(self.efficiency_bound)} efficient."
+        if self.local:
+            certified = (
+                "Checked only against small changes: for this criterion, that does not rule out a "
+                "better design elsewhere."
             )
-        return Guess(values.fitted_model, values.alpha, values.beta)
-    if isinstance(values, Guess):
-        return Guess(known_background(values.model), values.alpha, values.beta)
-    if model is None or not isinstance(values, tuple | list | np.ndarray) or len(values) != 2:
-        pair = "a pair (α, β), " * bool(model)
-        raise StagewiseError(f"The {name} must be {pair}a Guess or a Fit, not {values!r}.")
-    return Guess(model, *values)
+        lines = f"Class: {self.support_class}.", certified
+        return [
+            Section(
+                f"Optimal design for {self.criterion}",
+                [Table(["dose", "weight"], rows, ">>"), *lines],
+            )
+        ]
 
+    def to_dict(self) -> dict[str, Any]:
+        at = {"model": self.at.model.to_dict(), "alpha": self.at.alpha, "beta": self.at.beta}
+        return dict(strict_json({**vars(self), "at": at}))
 
-def design_rows(model: Model, design: tuple[Any, Any] | Data, name: str) -> Data:
-    """Doses and their counts or weights, which need not be whole, as data with no responses."""
-    if isinstance(design, Data):
-        design = design.dose, design.n
-    if not isinstance(design, tuple | list) or len(design) != 2:
-        raise StagewiseError(f"`{name}` is a pair of doses and counts, as in ([2, 8], [10, 10]).")
-    doses = as_numbers(design[0], "dose")
-    Data(doses, response=0 * doses).check(model)
-    return Data(doses, design[1], 0 * doses)
-
-
-def range_of(model: Model, doses: Array) -> tuple[float, float]:
-    doses = doses[doses > 0] if model.is_log else doses
-    if np.unique(doses).size < 2:
-        raise StagewiseError(
-            "There are not two different doses to take a range from. Give the lowest and highest "
-            "dose that you can run (--range LO HI, or dose_range)."
-        )
-    return float(doses.min()), float(doses.max())
-
-
-def _check_informative(planner: Planner, alpha: Array, beta: Array) -> None:
-    curve, (lower, upper) = planner.model.curve, planner.frame(alpha, beta).ends()
-    if not np.isfinite(upper - lower)[0]:
-        return
-    curve.check(float(lower[0]), float(upper[0]))
-    if not 1e-280 < curve.psi(curve.peak(lower, upper))[0] < 1e280 or not lower[0] < upper[0]:
-        raise StagewiseError(
-            "At this guess the response does not change, or is out of all bounds, across the dose "
-            "range. Check the guess, the range and the dose scale."
+    @classmethod
+    def from_dict(cls, body: dict[str, Any]) -> "Design":
+        at = Guess(Model(**body["at"]["model"]), body["at"]["alpha"], body["at"]["beta"])
+        gradient = tuple(math.nan if term is None else term for term in body["gradient"])
+        plain = {name: body[name] for name in ("efficiency_bound", "support_class", "criterion")}
+        plain["local"] = body.get("local", body["criterion"].startswith("fieller"))
+        return cls(
+            frozen(body["doses"]), frozen(body["weights"]), at=at, gradient=gradient, **plain
         )
 
 
-def stage_information(planner: Planner, solution: Solution) -> Information:
-    stage = solution.stage
-    return solution.frame.information(stage.doses, stage.counts * planner.protocol.exposure)
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan(Displayed):
+    """The next stage: run `counts[i]` subjects at `doses[i]`.
 
+    `efficiency` compares the study so far plus this stage with the same plus `design`, the
+    unconstrained optimum. `basis` is "fit", "guess" or "search". `forecast` holds the intervals
+    expected afterwards, and `repeat_subjects` how many subjects at the earlier doses would do as
+    well. `fit` is None for a plan made from a guess or read back from a store.
+    """
 
-def _design(solution: Solution) -> tuple[Design, Array]:
-    frame, problem = solution.frame, solution.problem
-    support, bound, form = prove(problem, solution.support)
-    used = support.weights[:, 0] > 0
-    c, weights = support.c[used], support.weights[used]
-    doses = frame.dose(c)[:, 0]
-    order, level = np.argsort(doses), (weights * problem.curve.psi(c) * form(c)).sum()
-    terms = form.origin, form.constant / level, form.linear / level, form.square / level
-    design = Design(
-        frozen(doses[order]),
-        frozen(weights[order, 0]),
-        float(bound[0]),
-        frame.describe(solution.support_class),
-        solution.criterion.name,
-        Guess(frame.model, frame.alpha[0], frame.beta[0]),
-        tuple(float(np.ravel(term)[0]) for term in terms),
-        local=not solution.criterion.homogeneous,
-    )
-    return design, support.loss
+    doses: Array
+    counts: Array
+    efficiency: float
+    basis: str
+    design: Design
+    criterion: str
+    dose_range: tuple[float, float]
+    protocol: Protocol
+    reason: str
+    forecast: tuple[Estimate, ...] = ()
+    repeat_subjects: float | None = None
+    warnings: tuple[Notice, ...] = ()
+    fit: Fit | None = None
+    unit: str = ""
+    number: int | None = None
+    """The plan's number in its study, once it is stored."""
+    sheet: str = ""
+    """The code on a stored plan's bench sheet, by which its results find their way back."""
 
+    @property
+    def n(self) -> int:
+        return int(self.counts.sum())
 
-def _forecast(
-    planner: Planner, known: Knowledge, fit: Fit | None, added: Information, n: int
-) -> tuple[Estimate, ...]:
-    model = planner.model
-    if fit and fit.inference:
-        now = fit.inference
-    elif model.kind == "rate" or model.kind == "design-only":
-        return ()  # Without data, the size of the errors is unknown.
-    else:
-        now = Inference.at(model, known.data, known.alpha, known.beta)
-    after = now.after(added, n)
-    targets = reported_targets(model, planner.criterion.targets)
-    return tuple(Estimate.of(after, target) for target in targets)
+    @property
+    def model(self) -> Model:
+        return self.design.at.model
 
+    @property
+    def expected(self) -> Array | None:
+        """One subject's expected response at each dose, unless the stage is a search."""
+        if self.basis == "search" or self.model.kind == "design-only":
+            return None
+        at = self.design.at
+        return np.asarray(self.model.mean(at.alpha, at.beta, self.doses) * self.protocol.exposure)
 
-def _repeats(planner: Planner, known: Knowledge, solution: Solution, loss: Array) -> float | None:
-    """Losses fall in proportion to the information, so a ratio of losses is one of subjects."""
-    problem = solution.problem
-    if np.count_nonzero(known.data.n) < 2 or not planner.criterion.homogeneous:
-        return None
-    subjects = (
-        known.data.n.sum() / planner.protocol.exposure * (problem.loss(problem.prior) / loss - 1)
-    )
-    return float(subjects[0]) if subjects[0] < 1e9 else None
+    @property
+    def targets(self) -> list[Target]:
+        named = (Target.parse(part) for part in self.criterion.removeprefix("fieller:").split(","))
+        return [target for target in named if target]
+
+    def table(self) -> Table:
+        header = [labelled("dose", self.unit), "subjects"]
+        rows = [
+            [exact(dose), str(count)] for dose, count in zip(self.doses, self.counts, strict=True)
+        ]
+        if (expected := self.expected) is not None:
+            header.append("expected response")
+            for row, count, mean in zip(rows, self.counts, expected, strict=True):
+                if self.model.kind == "binary":
+                    row.append(percent(mean) + f" (about {count * mean:.0f})" * int(count > 1))
+                else:
+                    row.append(f"{number(mean, 3)} each")
+        return Table(header, rows, ">>>"[: len(header)])
+
+    def sections(self) -> list[Section]:
+        known = self.fit.sections(self.targets, self.unit) if self.fit else []
+        if self.basis == "guess":
+            names, at = self.model.curve.parameter_names, self.design.at
+            values = f"{names[0]} {number(at.alpha, 6)}, {names[1]} {number(at.beta, 6)}"
+            known.append(Section("What we assume", [f"Model: {self.model}; guessed {values}."]))
+        return [*known, self.to_run(), *self.explanation()]
+
+    def to_run(self) -> Section:
+        return Section(f"What to run: {plural(self.n, 'subject')}", [self.table(), *self.warnings])
+
+    def explanation(self) -> list[Section]:
+        gains: list[str | Table] = []
+        if self.forecast:
+            rows = [[estimate.name, self._limits(estimate)] for estimate in self.forecast]
+            gains.append(Table(["", "expected 95% interval after this stage"], rows))
+        if self.repeat_subjects is not None:
+            needed = plural(round(self.repeat_subjects), "subject")
+            gains.append(f"Repeating the earlier doses would need about {needed} to match it.")
+        why = [self.reason]
+        if rules := str(self.protocol):
+            cost = f"Efficiency under it: {at_least(self.efficiency)} of the unconstrained optimum."
+            # A search's optimum is at working values, so falling short of it means little.
+            why.append(f"Protocol: {rules}." + f" {cost}" * (self.basis != "search"))
+        return [Section("What it buys", gains), Section("Why these doses", why)]
+
+    def _limits(self, estimate: Estimate) -> str:
+        target = Target.parse(estimate.name)
+        has_unit = target and self.model.is_dose(target) and math.isfinite(estimate.upper)
+        return with_unit(estimate.limits(), self.unit if has_unit else "")
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = "doses", "counts", "n", "efficiency", "basis", "criterion", "dose_range", "expected"
+        return {
+            "fit": self.fit.to_dict(self.targets) if self.fit else None,
+            **strict_json(
+                {
+                    name: getattr(self, name)
+                    for name in (*plain, "reason", "repeat_subjects", "unit", "number")
+                }
+            ),
+            **({"sheet": self.sheet} if self.sheet else {}),
+            "design": self.design.to_dict(),
+            "protocol": self.protocol.to_dict(),
+            "forecast": {estimate.name: estimate.to_dict() for estimate in self.forecast},
+            "warnings": [vars(notice) for notice in self.warnings],
+        }
+
+    @classmethod
+    def from_dict(cls, body: dict[str, Any]) -> "Plan":
+        def ends(lower: float | None, upper: float | None) -> tuple[float, float]:
+            return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+        forecast = [
+            Estimate(name, e["value"], *ends(e["lower"], e["upper"]), e["method"], e["level"])
+            for name, e in body["forecast"].items()
+        ]
+        plain = "efficiency", "basis", "criterion", "reason", "repeat_subjects", "unit", "number"
+        return cls(
+            doses=frozen(body["doses"]),
+            counts=frozen(body["counts"], int),
+            design=Design.from_dict(body["design"]),
+            dose_range=ends(*body["dose_range"]),
+            protocol=Protocol.of(body["protocol"]),
+            forecast=tuple(forecast),
+            warnings=tuple(Notice(**notice) for notice in body["warnings"]),
+            sheet=body.get("sheet", ""),
+            **{name: body[name] for name in plain},
+        )

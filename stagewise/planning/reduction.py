@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array, frozen, quietly
+from stagewise.arrays import Array, frozen, ignoring_float_errors
 from stagewise.design.criteria import criterion_from
 from stagewise.display import Displayed, Section, Table, number, strict_json
 from stagewise.errors import StagewiseError
 from stagewise.fitting.fit import Fit
 from stagewise.models import Guess
-from stagewise.planning.frame import Frame, loewner_step
-from stagewise.planning.plan import as_guess, design_rows, range_of
+from stagewise.planning.dose_problem import Frame, loewner_step
+from stagewise.planning.next_stage import as_guess, design_rows, range_of
 from stagewise.planning.protocol import checked_range
 from stagewise.theory.dominate import Points, dominate
 
@@ -55,7 +55,7 @@ class Reduction(Displayed):
         return dict(strict_json(vars(self)))
 
 
-@quietly
+@ignoring_float_errors
 def reduce(
     at: Guess | Fit,
     doses: Any,

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from stagewise.arrays import Array, Values, quietly
+from stagewise.arrays import Array, Values, ignoring_float_errors
 from stagewise.data import Data
 from stagewise.display import exact, number
 from stagewise.errors import Notice
 from stagewise.fitting.fit import Fit
 from stagewise.models.binary import BinaryCurve
-from stagewise.planning.result import Plan
+from stagewise.planning.plan import Plan
 
 _RARE = 1e-3
 """How often an honest stage may be questioned."""
@@ -20,7 +20,7 @@ _DAY = 0.15
 _MOST_SHOWN = 3
 
 
-@quietly
+@ignoring_float_errors
 def surprises(data: Data, fit: Fit, plan: Plan | None) -> list[Notice]:
     """Question new results against the `fit` of the earlier ones, and the `plan` they answer."""
     doubts = [*_slipped_decimals(data, plan), *_unlikely_responses(data, fit, plan)]

@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from stagewise.data import Data
 from stagewise.display import Table, exact, labelled, number, percent, plural
-from stagewise.planning.result import Plan
+from stagewise.planning.plan import Plan
 from stagewise.report import plots
 from stagewise.report.methods import methods_paragraph
 from stagewise.store.records import when

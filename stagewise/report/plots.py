@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from stagewise.arrays import Array, quietly
+from stagewise.arrays import Array, ignoring_float_errors
 from stagewise.display import labelled
 from stagewise.fitting.estimate import Estimate
 from stagewise.fitting.fit import Fit, fit_data
 from stagewise.fitting.observations import Observations
 from stagewise.models import Model, Target
 from stagewise.planning.goal import Goal, goal_targets
-from stagewise.planning.result import Plan
+from stagewise.planning.plan import Plan
 from stagewise.report.figure import ACCENT, GOOD, INK, MAIN, Plot, add_legend, log_ticks, new_plot
 from stagewise.simulation.compare import Comparison
 from stagewise.simulation.result import Simulation
@@ -38,7 +38,7 @@ def _dose_axis(axes: Axes, model: Model, doses: Array) -> Array:
     return model.to_dose(np.linspace(low, high, 300))
 
 
-@quietly
+@ignoring_float_errors
 def curve(fit: Fit, plan: Plan | None = None, unit: str = "") -> Plot:
     """The results and the fitted curve with its 95% band; with a plan, its doses too."""
     model, unit = fit.model, unit or (plan.unit if plan else "")
@@ -81,7 +81,7 @@ def _draw_results(axes: Axes, fit: Fit) -> float:
     return float(means.max(initial=0))
 
 
-@quietly
+@ignoring_float_errors
 def sensitivity(plan: Plan) -> Plot:
     """What a subject is worth at each dose. The design is optimal if this is nowhere above 1."""
     design, model = plan.design, plan.model
@@ -105,7 +105,7 @@ def sensitivity(plan: Plan) -> Plot:
     return plot
 
 
-@quietly
+@ignoring_float_errors
 def precision(study: Study | Snapshot) -> Plot:
     """The target's 95% interval after each stage, beside the goal and the next stage's forecast."""
     state = study.snapshot() if isinstance(study, Study) else study
@@ -190,7 +190,7 @@ def _draw_intervals(
         axes.plot(subjects[beyond], [end] * beyond.sum(), arrow, color=colour, clip_on=False)
 
 
-@quietly
+@ignoring_float_errors
 def errors(result: Simulation | Comparison, target: str | None = None) -> Plot:
     """How the simulated estimates fall about the truth, with one outline for each policy."""
     results = result.results if isinstance(result, Comparison) else {"": result}

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from stagewise.arrays import quietly
+from stagewise.arrays import ignoring_float_errors
 from stagewise.display import Displayed, Section, Table, percent, plural
 from stagewise.errors import StagewiseError
 from stagewise.models import Model
@@ -23,7 +23,7 @@ class Comparison(Displayed):
     def __getitem__(self, policy: str) -> Simulation:
         return self.results[policy]
 
-    @quietly
+    @ignoring_float_errors
     def subjects_needed(self) -> dict[str, Figure]:
         """How many subjects each policy needs to match the first one's mean squared error.
 

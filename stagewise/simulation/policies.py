@@ -13,9 +13,9 @@ from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.models import Guess
-from stagewise.planning.plan import design_rows, plan
-from stagewise.planning.planner import Knowledge, Planner
-from stagewise.planning.stage import Stage
+from stagewise.planning.next_stage import design_rows, plan
+from stagewise.planning.strategy import Knowledge, Planner
+from stagewise.planning.under_protocol import Stage
 
 STATUS_LABELS = np.array([status.label for status in Status])
 
@@ -68,7 +68,7 @@ class Fixed:
 
 
 @dataclass
-class Standing(Batch):
+class TrialState(Batch):
     """Where a batch of distinct histories stands."""
 
     stage: int
@@ -113,26 +113,26 @@ class Chooser:
             return cls(planner, own=ahead)  # These rules hold within each stage.
         return cls(planner, own=Fixed(*ahead(None, total)))
 
-    def choose(self, standing: Standing, n: int) -> Stage:
+    def choose(self, state: TrialState, n: int) -> Stage:
         if self.own is not None:
-            return self._ask(self.own, standing, n)
-        if self.guess and (standing.status == Status.NO_DATA).all():
-            values = np.outer([self.guess.alpha, self.guess.beta], np.ones(standing.data.size))
-            known = Knowledge.given(standing.data, values[0], values[1])
+            return self._ask(self.own, state, n)
+        if self.guess and (state.status == Status.NO_DATA).all():
+            values = np.outer([self.guess.alpha, self.guess.beta], np.ones(state.data.size))
+            known = Knowledge.given(state.data, values[0], values[1])
         else:
-            known = self.planner.assess(standing.data, standing.status, standing.fit, n)
+            known = self.planner.assess(state.data, state.status, state.fit, n)
         return self.planner.next_stage(known, n)
 
-    def _ask(self, policy: Policy, standing: Standing, n: int) -> Stage:
-        rows = standing.doses.T, standing.n.T / self.planner.protocol.exposure, standing.responses.T
+    def _ask(self, policy: Policy, state: TrialState, n: int) -> Stage:
+        rows = state.doses.T, state.n.T / self.planner.protocol.exposure, state.responses.T
         history = History(
-            standing.stage,
+            state.stage,
             *rows,
-            STATUS_LABELS[standing.status],
-            standing.fit.alpha,
-            standing.fit.beta,
+            STATUS_LABELS[state.status],
+            state.fit.alpha,
+            state.fit.beta,
         )
-        answer, size = policy(history, n), standing.data.size
+        answer, size = policy(history, n), state.data.size
         try:
             doses, counts = np.broadcast_arrays(
                 *(np.asarray(part, dtype=float) for part in answer), np.zeros((size, 1))
@@ -146,13 +146,12 @@ class Chooser:
             )
         if np.any(counts < 0) or np.any(counts % 1 != 0) or np.any(counts.sum(axis=1) != n):
             raise StagewiseError(
-                f"At stage {standing.stage} the policy's counts are not whole numbers that sum to "
-                f"{n}."
+                f"At stage {state.stage} the policy's counts are not whole numbers that sum to {n}."
             )
         low, high = self.planner.dose_range
         if not np.all(((doses >= low) & (doses <= high) | (doses == 0)) | (counts == 0)):
             raise StagewiseError(
-                f"At stage {standing.stage} the policy chose a dose outside {low:g} to {high:g}."
+                f"At stage {state.stage} the policy chose a dose outside {low:g} to {high:g}."
             )
         # A dose that no subject gets may be anything, so one that is used stands in for it.
         used = np.take_along_axis(doses, counts.argmax(axis=1)[:, None], axis=1)

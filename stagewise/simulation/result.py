@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stagewise.arrays import Array, quietly
+from stagewise.arrays import Array, ignoring_float_errors
 from stagewise.data import Data
 from stagewise.display import Displayed, Section, Table, number, plural, strict_json
 from stagewise.errors import StagewiseError
@@ -119,7 +119,7 @@ class Simulation(Displayed):
             _value(self.target(target), self.truth.model, self.truth.alpha, self.truth.beta)
         )
 
-    @quietly
+    @ignoring_float_errors
     def errors(self, target: str | None = None) -> Array:
         """Estimate minus truth; for a dose, on the model's scale."""
         named = self.target(target)
@@ -140,7 +140,7 @@ class Simulation(Displayed):
     def target(self, name: str | None = None) -> Target:
         return self.targets[0] if name is None else Target.named(name)
 
-    @quietly
+    @ignoring_float_errors
     def summary(self) -> Summary:
         figures = {}
         for target in self.targets:
@@ -184,7 +184,7 @@ class Simulation(Displayed):
         return self.summary().sections()
 
 
-@quietly
+@ignoring_float_errors
 def _value(target: Target, model: Model, alpha: Any, beta: Any) -> Array:
     model.check_target(target)
     value = target.ratio(model.curve, alpha, beta).value

@@ -16,9 +16,9 @@ from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import METHODS
 from stagewise.models import Guess, Model, Target
 from stagewise.planning.goal import Goal, goal_targets
-from stagewise.planning.plan import as_guess, range_of
-from stagewise.planning.planner import Planner
+from stagewise.planning.next_stage import as_guess, range_of
 from stagewise.planning.protocol import Protocol, Rules
+from stagewise.planning.strategy import Planner
 from stagewise.simulation.policies import Chooser, Policy
 from stagewise.simulation.result import Simulation
 from stagewise.simulation.subjects import Subjects

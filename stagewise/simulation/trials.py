@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array, Batch, Values, quietly
+from stagewise.arrays import Array, Batch, Values, ignoring_float_errors
 from stagewise.data import Data
-from stagewise.fitting.dispersion import Scatter
+from stagewise.fitting.dispersion import GoodnessOfFit
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
+from stagewise.fitting.maximum_likelihood import maximum_likelihood, penalised
 from stagewise.fitting.observations import Observations
-from stagewise.fitting.scoring import maximum_likelihood, penalised
 from stagewise.models import Model, Target
 from stagewise.planning.goal import Goal
-from stagewise.planning.planner import Planner
-from stagewise.planning.search import working_values
-from stagewise.planning.stage import Stage
-from stagewise.simulation.policies import Chooser, Standing
+from stagewise.planning.strategy import Planner
+from stagewise.planning.under_protocol import Stage
+from stagewise.planning.working_values import working_values
+from stagewise.simulation.policies import Chooser, TrialState
 from stagewise.simulation.subjects import Responses, Subjects
 
 
@@ -67,7 +67,7 @@ class _Histories(Batch):
         doses, n, y = (np.reshape(part, (-1, 1)) for part in rows)
         return cls(doses, n, y, np.array([pooled.within]), np.array([pooled.measurements]))
 
-    def standing(self, scenario: Scenario, stage: int) -> Standing:
+    def state(self, scenario: Scenario, stage: int) -> TrialState:
         model = scenario.planner.model
         data = Observations.of(model, Data())
         if len(self.doses):
@@ -77,12 +77,12 @@ class _Histories(Batch):
         fit = Inference.at(model, data, found.alpha, found.beta)
         needs_intervals = scenario.goal.precision or scenario.planner.criterion.is_interval
         if model.kind == "rate" or needs_intervals or stage > len(scenario.stages):
-            scatter = Scatter.of(model.curve, data, found.alpha, found.beta)
-            fit.dispersion, fit.df = scatter.dispersion(model.curve, scenario.heterogeneity)
-        return Standing(stage, self.doses, self.y, self.n, data, found.status, fit)
+            goodness = GoodnessOfFit.of(model.curve, data, found.alpha, found.beta)
+            fit.dispersion, fit.df = goodness.dispersion(model.curve, scenario.heterogeneity)
+        return TrialState(stage, self.doses, self.y, self.n, data, found.status, fit)
 
 
-@quietly
+@ignoring_float_errors
 def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcome:
     _keep_freed_memory()
     rng = np.random.default_rng([scenario.seed, number])
@@ -91,13 +91,13 @@ def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcom
     subjects, responses = np.zeros((2, trials))
     kept: list[list[Data]] = [[] for _ in range(keep)]
     for stage_number, n in enumerate(scenario.stages, start=1):
-        standing = histories.standing(scenario, stage_number)
-        going = np.ones(standing.status.shape, dtype=bool)
+        state = histories.state(scenario, stage_number)
+        going = np.ones(state.status.shape, dtype=bool)
         if goal.precision:
-            going = goal.measure(standing.fit, scenario.planner.criterion) > goal.precision
+            going = goal.measure(state.fit, scenario.planner.criterion) > goal.precision
         if not going.any():
             break
-        stage = _chosen(scenario.chooser, standing, going, n)
+        stage = _chosen(scenario.chooser, state, going, n)
         means = truth.model.mean(truth.alpha, truth.beta, stage.doses).take(owner, axis=1)
         drawn = scenario.subjects.respond(rng, means, stage.counts.take(owner, axis=1), n, keep)
         subjects += n * going[owner]
@@ -106,9 +106,9 @@ def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcom
             kept[trial].append(
                 _as_data(scenario, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial)
             )
-        histories.earlier_fit = np.stack([standing.fit.alpha, standing.fit.beta])
+        histories.earlier_fit = np.stack([state.fit.alpha, state.fit.beta])
         histories, owner = _grown(scenario, histories, owner, stage, drawn)
-    final = _final(scenario, histories.standing(scenario, len(scenario.stages) + 1))
+    final = _final(scenario, histories.state(scenario, len(scenario.stages) + 1))
     columns = {name: values[owner] for name, values in final.items()}
     return Outcome({**columns, "subjects": subjects, "responses": responses}, kept)
 
@@ -119,14 +119,14 @@ def _keep_freed_memory() -> None:
     np.empty(30 * 2**20, dtype=np.uint8)
 
 
-def _chosen(chooser: Chooser, standing: Standing, going: Array, n: int) -> Stage:
+def _chosen(chooser: Chooser, state: TrialState, going: Array, n: int) -> Stage:
     """The next stage of each history; an empty one for those that have reached their goal."""
     if going.all():
-        return chooser.choose(standing, n)
+        return chooser.choose(state, n)
     which = np.flatnonzero(going)
-    part = chooser.choose(standing[which], n)
+    part = chooser.choose(state[which], n)
     stage = Stage(
-        np.repeat(standing.doses[-1:], len(part.doses), axis=0),
+        np.repeat(state.doses[-1:], len(part.doses), axis=0),
         np.zeros((len(part.doses), going.size)),
     )
     stage.doses[:, which], stage.counts[:, which] = part.doses, part.counts
@@ -170,17 +170,17 @@ def _as_data(scenario: Scenario, stage: Stage, means: Array, drawn: Responses, t
     return Data(doses, counts * scenario.subjects.exposure, drawn.total[:, trial]).take(counts > 0)
 
 
-def _final(scenario: Scenario, standing: Standing) -> dict[str, Array]:
+def _final(scenario: Scenario, state: TrialState) -> dict[str, Array]:
     """A trial without a finite fit is kept, with a penalised estimate and an open interval."""
-    model, fit, status = scenario.planner.model, standing.fit, standing.status
+    model, fit, status = scenario.planner.model, state.fit, state.status
     alpha, beta = fit.alpha.copy(), fit.beta.copy()
     firth = status == Status.SEPARATED
     if (which := np.flatnonzero(firth)).size:
-        alpha[which], beta[which] = penalised(model.curve, standing.data[which])
+        alpha[which], beta[which] = penalised(model.curve, state.data[which])
     # Firth's curve is level where nothing varies, so there the search's prior is the penalty.
     if (which := np.flatnonzero(~(np.abs(beta) > 0))).size:
         alpha[which], beta[which] = working_values(
-            model, standing.data[which], *scenario.planner.search_range()
+            model, state.data[which], *scenario.planner.search_range()
         )
     columns = {"alpha": alpha, "beta": beta, "status": status}
     ok = np.flatnonzero(status == Status.OK)

@@ -10,7 +10,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from stagewise.data import Data
-from stagewise.planning.result import Plan
+from stagewise.planning.plan import Plan
 from stagewise.store.damage import DamagedError, fingerprint, reading
 from stagewise.store.schema import StageRow, VersionRow
 from stagewise.store.settings import Settings

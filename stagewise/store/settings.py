@@ -13,9 +13,9 @@ from stagewise.errors import StagewiseError, one_of
 from stagewise.fitting.dispersion import HETEROGENEITY
 from stagewise.models import Model
 from stagewise.planning.goal import Goal
-from stagewise.planning.plan import known_background
-from stagewise.planning.planner import Planner
+from stagewise.planning.next_stage import known_background
 from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
+from stagewise.planning.strategy import Planner
 
 
 def clean_text(text: object, what: str, most: int = 1000, *, required: bool = False) -> str:

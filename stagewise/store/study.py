@@ -15,12 +15,11 @@ from stagewise.errors import ConflictError, Notice, StagewiseError, whole_number
 from stagewise.fitting.fit import Fit
 from stagewise.models import Guess, Model
 from stagewise.planning.goal import Progress
+from stagewise.planning.plan import Plan
 from stagewise.planning.protocol import Rules
-from stagewise.planning.result import Plan
 from stagewise.store import transfer
 from stagewise.store.damage import fingerprint, reading
 from stagewise.store.database import Database
-from stagewise.store.next_plan import next_plan
 from stagewise.store.receipts import keep_receipt, receipt
 from stagewise.store.repeats import stage_to_complete
 from stagewise.store.schema import (
@@ -34,6 +33,7 @@ from stagewise.store.schema import (
 )
 from stagewise.store.settings import Settings, clean_text, signature
 from stagewise.store.snapshot import Snapshot
+from stagewise.store.study_planning import next_plan
 from stagewise.tables.bench_sheet import sheet_code
 from stagewise.tables.reader import as_data
 from stagewise.tables.writing import csv_text

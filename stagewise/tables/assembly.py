@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stagewise.arrays import Array, quietly
+from stagewise.arrays import Array, ignoring_float_errors
 from stagewise.data import LARGEST, Data, first_fault
 from stagewise.display import listing, plural
 from stagewise.errors import one_of
@@ -19,7 +19,7 @@ from stagewise.tables.responses import read_responses
 from stagewise.tables.table import NoResultsError, Table
 
 
-@quietly
+@ignoring_float_errors
 def results_of(
     table: Table, model: Model, options: ReadOptions, source: str = "", file: str = ""
 ) -> Data:

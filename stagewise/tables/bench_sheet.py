@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from stagewise.errors import StagewiseError
-from stagewise.planning.result import Plan
+from stagewise.planning.plan import Plan
 from stagewise.tables.raw_cells import MOST_ROWS
 from stagewise.tables.writing import csv_text, unused_name, write_atomically
 

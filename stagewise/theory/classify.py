@@ -7,8 +7,8 @@ from typing import Any, overload
 
 import numpy as np
 
-from stagewise.design.classes import ANY_THREE, TWO_POINT_CONDITION, SupportClass
-from stagewise.design.partners import partners
+from stagewise.design.paper.asymmetric_pairs import partners
+from stagewise.design.paper.classes import ANY_THREE, TWO_POINT_CONDITION, SupportClass
 from stagewise.display import Displayed, Section, Table, number
 from stagewise.errors import StagewiseError, finite_number
 from stagewise.models import Curve

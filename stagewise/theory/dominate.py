@@ -12,8 +12,8 @@ import numpy as np
 from scipy import optimize
 
 from stagewise.arrays import Array
-from stagewise.design.classes import Path, Pinned, SupportClass
-from stagewise.design.information import Information
+from stagewise.design.paper.classes import Path, Pinned, SupportClass
+from stagewise.design.paper.information import Information
 from stagewise.models import Curve
 
 
@@ -115,10 +115,10 @@ def theorem_1(curve: Curve, design: Points) -> Points:
     folded = _towards_centre(curve, Points(np.abs(design.c), design.weights))
     t, weight = folded.c[-1], folded.weights[-1]
     moment = design.weights @ (design.c * curve.psi(design.c))
-    lean = np.clip(moment / (weight * t * curve.psi(t) or 1), -1, 1)
+    imbalance = np.clip(moment / (weight * t * curve.psi(t) or 1), -1, 1)
     return Points.joined(
         folded.where(folded.c < t),
-        Points(np.array([-t, t]), weight * np.array([1 - lean, 1 + lean]) / 2),
+        Points(np.array([-t, t]), weight * np.array([1 - imbalance, 1 + imbalance]) / 2),
     )
 
 

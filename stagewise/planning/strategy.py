@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip
-from stagewise.design.classes import SupportClass
 from stagewise.design.criteria import Criterion, criterion_from
-from stagewise.design.optimum import optimise
+from stagewise.design.paper.classes import SupportClass
+from stagewise.design.paper.search import optimise
 from stagewise.design.problem import Problem, Support, fractions
 from stagewise.errors import StagewiseError, whole_number
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.models import Model
-from stagewise.planning.frame import Frame, loewner_step
+from stagewise.planning.dose_problem import Frame, loewner_step
 from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
-from stagewise.planning.search import search_criterion, working_values
-from stagewise.planning.stage import Request, Stage, exact_stage
+from stagewise.planning.under_protocol import Request, Stage, exact_stage
+from stagewise.planning.working_values import search_criterion, working_values
 
 _RUNGS = 8
 
@@ -152,8 +152,8 @@ class Planner:
             if move == Move.OPTIMISE
             else search_criterion(self.model, self.criterion)
         )
-        prior = known.data.information(self.model.curve, known.alpha, known.beta)
-        problem = frame.problem(criterion, prior, request.n * self.protocol.exposure)
+        earlier = known.data.information(self.model.curve, known.alpha, known.beta)
+        problem = frame.problem(criterion, earlier, request.n * self.protocol.exposure)
         support_class = loewner_step(problem)
         support = optimise(problem, support_class)
         rungs = self._rungs(known, move, request) if move >= Move.LADDER and request.units else None

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip, first_best, pick
-from stagewise.design.allocation import allocate
 from stagewise.design.certificate import sensitivity
-from stagewise.design.classes import SupportClass
-from stagewise.design.counts import whole_counts
-from stagewise.design.losses import Guarded
-from stagewise.design.optimum import optimise
+from stagewise.design.exact.free_doses import whole_counts
+from stagewise.design.exact.listed_doses import allocate
+from stagewise.design.paper.classes import SupportClass
+from stagewise.design.paper.losses import Guarded
+from stagewise.design.paper.search import optimise
 from stagewise.design.problem import Problem, Support, fractions
 from stagewise.models.binary import BinaryCurve
-from stagewise.planning.frame import Frame
+from stagewise.planning.dose_digits import short_doses
+from stagewise.planning.dose_problem import Frame
 from stagewise.planning.protocol import Protocol
-from stagewise.planning.rounding import short_doses
 
 _FEW_LEVELS = 12
 """So few levels are far enough apart that any two of them can be fitted."""

@@ -5,10 +5,10 @@ from itertools import combinations
 import numpy as np
 
 from stagewise.arrays import Array
-from stagewise.design.information import Information
-from stagewise.design.losses import mix
-from stagewise.design.minimise import golden_share
+from stagewise.design.paper.information import Information
+from stagewise.design.paper.losses import mix
 from stagewise.design.problem import Problem, Support
+from stagewise.minimise import golden_share
 
 
 def weigh(problem: Problem, c: Array) -> Support:
@@ -64,15 +64,15 @@ def _inner_weights(problem: Problem, c: Array) -> Array:
     def rating(part: Information) -> Array:
         return np.asarray(floor * part.mass + square * part.about(vertex))
 
-    prior = problem.prior
-    total = total * ((rating(prior) + 1) / rating(total))
+    earlier = problem.earlier
+    total = total * ((rating(earlier) + 1) / rating(total))
     left, right = c[[1, 2, 0]], c[[2, 0, 1]]
 
     def lagrange(part: Information) -> Array:
         return np.asarray(part.mass * (part.mean - left) * (part.mean - right) + part.scatter)
 
     weights = np.maximum(
-        (lagrange(total) - lagrange(prior)) / ((c - left) * (c - right) * masses), 0
+        (lagrange(total) - lagrange(earlier)) / ((c - left) * (c - right) * masses), 0
     )
     return np.asarray(weights / weights.sum(axis=0))
 
@@ -81,10 +81,10 @@ def _searched_weights(problem: Problem, c: Array) -> Array:
     masses = problem.point(c)[0]
 
     def with_third(third: Array) -> tuple[Array, Array]:
-        prior = problem.prior.add(masses[2] * third, c[2])
+        earlier = problem.earlier.add(masses[2] * third, c[2])
         first, second = (masses[0] * (1 - third), c[0]), (masses[1] * (1 - third), c[1])
-        share = problem.loss.best_share(prior, first, second)
-        return problem.loss(mix(prior, first, second, share)), share
+        share = problem.loss.best_share(earlier, first, second)
+        return problem.loss(mix(earlier, first, second, share)), share
 
     third = golden_share(lambda share: with_third(share)[0], steps=26)
     share = with_third(third)[1]

@@ -45,13 +45,13 @@ def descend(
         t = clip(t, lower + step, upper - step)
         left, middle, right = objective(t + step * _STENCIL, state)
         size = np.abs(middle)
-        slope, bend = (right - left) / 2, left + right - 2 * middle
-        flat = ~(np.abs(slope) + np.abs(bend) > _FLAT * size)
-        moves = -slope / np.maximum(bend, _FLAT * size)
+        slope, curvature = (right - left) / 2, left + right - 2 * middle
+        flat = ~(np.abs(slope) + np.abs(curvature) > _FLAT * size)
+        moves = -slope / np.maximum(curvature, _FLAT * size)
         target = t + step * moves
         held = clip(target, lower, upper)
         at_end = np.abs(held - t) <= 1.001 * step
-        gain = np.abs(bend) * np.maximum(moves * moves * ~at_end, 1)
+        gain = np.abs(curvature) * np.maximum(moves * moves * ~at_end, 1)
         done = (gain < tolerance * size) & ((held == target) | at_end) & ~flat
         # A plateau says nothing, so the search goes back towards its start.
         stay = flat & (np.abs(t - start) <= 1.001 * step)
@@ -63,7 +63,7 @@ def descend(
         go_right = np.where(flat, start > t, (right < middle) & ~go_left)
         lower = np.where(go_left, lower, t - step * ~go_right)
         upper = np.where(go_right, upper, t + step * ~go_left)
-        newton = (target > lower) & (target < upper) & (bend > 0) & ~flat
+        newton = (target > lower) & (target < upper) & (curvature > 0) & ~flat
         t = np.where(newton, target, (lower + upper) / 2)
         if going.size < active.size:
             state, active, t, start, lower, upper, step = select(

@@ -12,11 +12,11 @@ from scipy.special import logsumexp
 
 from stagewise.arrays import Array, clip
 from stagewise.design.criteria import Criterion, criterion_from
-from stagewise.design.information import Information
-from stagewise.design.losses import Loss, Variance
+from stagewise.design.paper.information import Information
+from stagewise.design.paper.losses import Loss, Variance
 from stagewise.design.problem import fractions
+from stagewise.fitting.maximum_likelihood import best_vmax
 from stagewise.fitting.observations import Observations
-from stagewise.fitting.scoring import best_vmax
 from stagewise.models import Curve, Model
 from stagewise.models.binary import BinaryCurve
 
@@ -114,7 +114,7 @@ def _binary_one_way(
     steepness, c50 = curve.width / np.exp(log_width), curve.quantile(0.5)
     log_posterior = np.log(reach * np.cosh(angle) * (right - left)) - deviation**2 / 2
     for x, n, y in zip(data.x, data.n, data.y, strict=True):
-        log_posterior += curve.height(c50 + steepness * (x - middle), n, y)
+        log_posterior += curve.log_likelihood_at(c50 + steepness * (x - middle), n, y)
     weights, evidence = _weights(log_posterior)
     ed50 = (weights * middle).sum(axis=(0, 1))
     doubt = np.sqrt((weights * np.square(middle - ed50)).sum(axis=(0, 1)))

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip
-from stagewise.design.information import Information, Quadratic
-from stagewise.design.minimise import golden_share
+from stagewise.design.paper.information import Information, Quadratic
+from stagewise.minimise import golden_share
 
 Point = tuple[Array, Array]
 """The mass that the whole stage would have at a position, and that position."""
@@ -24,9 +24,9 @@ class Loss(Batch):
     def __call__(self, information: Information) -> Values:
         raise NotImplementedError
 
-    def best_share(self, prior: Information, first: Point, second: Point) -> Array:
+    def best_share(self, earlier: Information, first: Point, second: Point) -> Array:
         """The share of the stage to give `second`, when the rest goes to `first`."""
-        return golden_share(lambda share: self(mix(prior, first, second, share)))
+        return golden_share(lambda share: self(mix(earlier, first, second, share)))
 
     def matching(self, normal: Information) -> Information | None:
         """The information, up to a factor, at which this loss's gradient is `normal`⁻¹."""
@@ -72,21 +72,21 @@ class Loss(Batch):
         return None
 
 
-def mix(prior: Information, first: Point, second: Point, share: Values) -> Information:
-    return prior.add(first[0] * (1 - share), first[1]).add(second[0] * share, second[1])
+def mix(earlier: Information, first: Point, second: Point, share: Values) -> Information:
+    return earlier.add(first[0] * (1 - share), first[1]).add(second[0] * share, second[1])
 
 
-def _determinant(prior: Information, first: Point, second: Point) -> tuple[Array, Array, Array]:
+def _determinant(earlier: Information, first: Point, second: Point) -> tuple[Array, Array, Array]:
     """det = start + rise·w − dip·w² along the line from `first` to `second`."""
-    at_first, at_second = first[0] * prior.about(first[1]), second[0] * prior.about(second[1])
+    at_first, at_second = first[0] * earlier.about(first[1]), second[0] * earlier.about(second[1])
     dip = first[0] * second[0] * np.square(first[1] - second[1])
-    return prior.mass * prior.scatter + at_first, at_second - at_first + dip, dip
+    return earlier.mass * earlier.scatter + at_first, at_second - at_first + dip, dip
 
 
-def _trace(targets: Information, prior: Information, first: Point, second: Point) -> Point:
+def _trace(targets: Information, earlier: Information, first: Point, second: Point) -> Point:
     """det·tr(B·M⁻¹) = start + rise·w along the same line."""
     at_first, at_second = first[0] * targets.about(first[1]), second[0] * targets.about(second[1])
-    base = targets.mass * prior.scatter + prior.mass * targets.about(prior.mean)
+    base = targets.mass * earlier.scatter + earlier.mass * targets.about(earlier.mean)
     return base + at_first, at_second - at_first
 
 
@@ -99,9 +99,9 @@ class Determinant(Loss):
     def __call__(self, information: Information) -> Values:
         return self.jacobian / np.sqrt(information.mass * information.spread)
 
-    def best_share(self, prior: Information, first: Point, second: Point) -> Array:
+    def best_share(self, earlier: Information, first: Point, second: Point) -> Array:
         # det is quadratic in w, so the best weight is its vertex.
-        _, rise, dip = _determinant(prior, first, second)
+        _, rise, dip = _determinant(earlier, first, second)
         return clip(rise / (2 * dip), 0, 1)
 
     def matching(self, normal: Information) -> Information:
@@ -121,10 +121,10 @@ class Variance(Loss):
     def __call__(self, information: Information) -> Values:
         return information.trace_of_inverse(self.targets)
 
-    def best_share(self, prior: Information, first: Point, second: Point) -> Array:
+    def best_share(self, earlier: Information, first: Point, second: Point) -> Array:
         # The loss is linear over quadratic in w, so its derivative vanishes at a quadratic's root.
-        start, rise, dip = _determinant(prior, first, second)
-        top, top_rise = _trace(self.targets, prior, first, second)
+        start, rise, dip = _determinant(earlier, first, second)
+        top, top_rise = _trace(self.targets, earlier, first, second)
         lean = (top * rise - top_rise * start) / dip
         share = clip(lean / (top + np.sqrt(np.maximum(top * top + top_rise * lean, 0))), 0, 1)
         return np.where(dip > 0, share, lean > 0)
@@ -182,13 +182,13 @@ class Spectral(Loss):
             return larger
         return larger * ((1 + ratio**self.power) / 2) ** (1 / self.power)
 
-    def best_share(self, prior: Information, first: Point, second: Point) -> Array:
+    def best_share(self, earlier: Information, first: Point, second: Point) -> Array:
         if not np.isinf(self.power):
-            return super().best_share(prior, first, second)
+            return super().best_share(earlier, first, second)
         # The least eigenvalue ℓ of M solves det(M − ℓ·B) = 0. For given ℓ that is quadratic in w;
         # at its vertex it is quadratic in ℓ.
-        start, rise, dip = _determinant(prior, first, second)
-        top, top_rise = _trace(self.targets, prior, first, second)
+        start, rise, dip = _determinant(earlier, first, second)
+        top, top_rise = _trace(self.targets, earlier, first, second)
         volume, peak = self.targets.mass * self.targets.scatter, start + rise * rise / (4 * dip)
         lean = (top * rise - top_rise * start) / dip
         root = np.sqrt(np.maximum(top * top + top_rise * lean - 4 * volume * peak, 0))

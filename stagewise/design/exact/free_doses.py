@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 from stagewise.arrays import TIE, Array, first_best, pick
-from stagewise.design.minimise import descend, minimise
+from stagewise.design.paper.weights import merged
 from stagewise.design.problem import Problem, Support
-from stagewise.design.weights import merged
+from stagewise.minimise import descend, minimise
 
 _FEW = 8
 """With this few subjects, the best doses for whole counts can be far from the approximate ones."""
@@ -81,7 +81,7 @@ def _move_row(
 ) -> Array:
     others = [other for other in range(len(c)) if other != row]
     rest = problem.total(c[others], weights[others])
-    alone = replace(problem, prior=rest, scale=problem.scale * weights[row])
+    alone = replace(problem, earlier=rest, scale=problem.scale * weights[row])
     if anywhere:
         place = minimise(_loss_at, alone, np.sort(np.vstack([problem.grid(24), c[row]]), axis=0))
     else:
@@ -94,5 +94,5 @@ def _move_row(
 
 
 def _loss_at(c: Array, problem: Problem) -> Array:
-    total = problem.prior.add(*problem.point(c))
+    total = problem.earlier.add(*problem.point(c))
     return np.asarray(problem.loss(total))

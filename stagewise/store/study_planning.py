@@ -8,10 +8,10 @@ import numpy as np
 from stagewise.display import plural
 from stagewise.errors import Notice
 from stagewise.planning.goal import progress, stage_size
-from stagewise.planning.plan import as_guess
-from stagewise.planning.plan import plan as plan_stage
-from stagewise.planning.planner import Planner
-from stagewise.planning.result import Plan
+from stagewise.planning.next_stage import as_guess
+from stagewise.planning.next_stage import plan as plan_stage
+from stagewise.planning.plan import Plan
+from stagewise.planning.strategy import Planner
 from stagewise.store.schema import Json
 from stagewise.store.snapshot import Snapshot
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from stagewise.arrays import Array
-from stagewise.design.minimise import minimise
 from stagewise.fitting.observations import Observations
+from stagewise.minimise import minimise
 from stagewise.models.binary import BinaryCurve
 
 _SLOPES = np.linspace(-16, 24, 81)[:, None]
@@ -31,7 +31,7 @@ def ed50_limits(curve: BinaryCurve, data: Observations, level: float) -> Array:
 
     def deviance(log_slope: Array, ed50: Array) -> Array:
         c = curve.quantile(0.5) + direction * np.exp(log_slope)[:, None] * (data.x - ed50) / span
-        return np.asarray(-curve.height(c, data.n, data.y).sum(axis=1))
+        return np.asarray(-curve.log_likelihood_at(c, data.n, data.y).sum(axis=1))
 
     def is_excluded(angle: Array) -> Array:
         ed50 = partial + span * np.tan(angle)

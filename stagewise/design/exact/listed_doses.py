@@ -8,7 +8,7 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from stagewise.arrays import TIE, Array, Batch, first_best, pick
-from stagewise.design.information import TINY, Information
+from stagewise.design.paper.information import TINY, Information
 from stagewise.design.problem import Problem
 
 _ENUMERATE_UP_TO = 20_000
@@ -29,7 +29,7 @@ class _Choices(Batch):
         mass = np.maximum(moments[0], 0) + TINY
         mean = moments[1] / mass
         scatter = np.maximum(moments[2] - mean * moments[1], 0)
-        total = self.problem.prior + Information(mass, mean + self.problem.anchor, scatter)
+        total = self.problem.earlier + Information(mass, mean + self.problem.anchor, scatter)
         # One dose alone cannot be fitted, even where it happens to sit on the target.
         singular = total.scatter <= 1e-13 * np.abs(moments[2]) + 1e-25 * total.mass
         loss = self.problem.loss(total)

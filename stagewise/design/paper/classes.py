@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from stagewise.arrays import Array, clip
-from stagewise.design.partners import Partners, partners
+from stagewise.design.paper.asymmetric_pairs import Partners, partners
 from stagewise.models import Curve
 
 Form = Literal["ends", "lower", "upper", "mirrored", "mirrored+centre", "paired", "two", "three"]

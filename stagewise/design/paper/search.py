@@ -4,11 +4,11 @@ import numpy as np
 
 from stagewise.arrays import Array, clip, first_best, pick
 from stagewise.design.certificate import certify, most_sensitive, sensitivity
-from stagewise.design.classes import Path, SupportClass
-from stagewise.design.information import Quadratic
-from stagewise.design.minimise import descend, golden_share, minimise
+from stagewise.design.paper.classes import Path, SupportClass
+from stagewise.design.paper.information import Quadratic
+from stagewise.design.paper.weights import merged, weigh
 from stagewise.design.problem import Problem, Support, fractions
-from stagewise.design.weights import merged, weigh
+from stagewise.minimise import descend, golden_share, minimise
 
 _NODES = 9
 
@@ -26,7 +26,7 @@ def optimise(problem: Problem, support_class: SupportClass) -> Support:
         best = _along(problem, support_class.path)
     if (sole := problem.loss.sole_position()) is not None:
         # Without earlier data the loss has a sharp crease here, which a search only approaches.
-        bare = np.flatnonzero(problem.prior.scatter < 1e-9)
+        bare = np.flatnonzero(problem.earlier.scatter < 1e-9)
         if bare.size:
             c, weights = problem.inside(sole)[None, bare], np.ones((1, bare.size))
             best.improve(Support(c, weights, problem[bare].value(c, weights)), bare, by=-1e-7)
@@ -73,8 +73,8 @@ def _along(problem: Problem, path: Path) -> Support:
         # The valley may be narrower than the grid. The sensitivity says where it is.
         part, found = problem[level], best[level]
         form, _ = part.loss.tangent(part.total(found.c, found.weights))
-        c, height = most_sensitive(part, form)
-        gains = np.flatnonzero(height > sensitivity(part, form, lone[level]) * (1 + 1e-9))
+        c, highest = most_sensitive(part, form)
+        gains = np.flatnonzero(highest > sensitivity(part, form, lone[level]) * (1 + 1e-9))
         if gains.size:
             level, part = level[gains], part[gains]
             start = clip(path.reaching(c[gains], part.lower, part.upper), first[level], last[level])

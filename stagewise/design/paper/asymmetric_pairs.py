@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from stagewise.arrays import Array, quietly
+from stagewise.arrays import Array, ignoring_float_errors
 from stagewise.models import Curve
 
 _KNOTS = 240
@@ -45,7 +45,7 @@ class Partners:
 
 
 @lru_cache(maxsize=64)
-@quietly
+@ignoring_float_errors
 def partners(curve: Curve, turn: float | None = None) -> Partners | None:
     """The curve's pairs, or None if (1/Ψ)″ does not fall and then rise wherever Ψ matters.
 
@@ -75,11 +75,11 @@ def partners(curve: Curve, turn: float | None = None) -> Partners | None:
 
 def _turn(curve: Curve, c: Array) -> float | None:
     slope = -curve.psi_slope(c) / curve.psi(c)
-    bend = np.diff(slope) / np.diff(c)
-    least = int(np.argmin(bend))
-    change = np.diff(bend) / (np.abs(bend[1:]) + np.abs(bend[:-1]))
+    curvature = np.diff(slope) / np.diff(c)
+    least = int(np.argmin(curvature))
+    change = np.diff(curvature) / (np.abs(curvature[1:]) + np.abs(curvature[:-1]))
     holds = np.all(change[:least] < 1e-7) and np.all(change[least:] > -1e-7)
-    return float(c[least] + c[least + 1]) / 2 if holds and 0 < least < bend.size - 1 else None
+    return float(c[least] + c[least + 1]) / 2 if holds and 0 < least < curvature.size - 1 else None
 
 
 def _centres(curve: Curve, turn: float, half: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from stagewise.arrays import Array, Values, clip, first_best, pick, select
 from stagewise.design.problem import Problem
-from stagewise.planning.frame import Frame
+from stagewise.planning.dose_problem import Frame
 
 LEAST_EFFICIENCY = 0.999
 _POWERS = np.array([float(f"1e{power}") for power in range(309)])

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stagewise.arrays import Array, Batch, clip, first_best, pick, select
-from stagewise.design.information import Information
-from stagewise.design.minimise import descend, minimise
+from stagewise.design.paper.information import Information
 from stagewise.design.problem import fractions
 from stagewise.fitting.existence import Status, existence, step_limit
 from stagewise.fitting.observations import Observations
+from stagewise.minimise import descend, minimise
 from stagewise.models import Curve
 from stagewise.models.binary import BinaryCurve, WithBackground
 
@@ -56,7 +56,7 @@ def maximum_likelihood(curve: Curve, data: Observations, near: Array | None = No
 def penalised(curve: Curve, data: Observations) -> tuple[Array, Array]:
     """Firth's estimate, under the Jeffreys penalty. It is finite for any two distinct doses."""
     scaled, centre, scale = data.standardised()
-    a, b, _ = climb(curve, scaled, *_start(curve, scaled), terms=_penalised_terms, close=1e-16)
+    a, b, _ = newton(curve, scaled, *_start(curve, scaled), terms=_penalised_terms, close=1e-16)
     return a - b * centre / scale, b / scale
 
 
@@ -69,10 +69,10 @@ def _best(curve: Curve, data: Observations, near: Array | None) -> tuple[Array, 
     # An earlier curve that is far too steep for the new doses would be a worse start than none.
     if (cold := np.flatnonzero(~(np.abs(a) + np.abs(b) < 3 * curve.width))).size:
         a[cold], b[cold] = _start(curve, scaled if cold.size == data.size else scaled[cold])
-    a, b, height = climb(curve, scaled, a, b)
+    a, b, log_likelihood = newton(curve, scaled, a, b)
     if not curve.concave:
-        other_a, other_b, other = climb(curve, scaled, *_steep_start(curve, scaled))
-        a, b = np.where(other > height + 1e-6, [other_a, other_b], [a, b])
+        other_a, other_b, other = newton(curve, scaled, *_steep_start(curve, scaled))
+        a, b = np.where(other > log_likelihood + 1e-6, [other_a, other_b], [a, b])
     return a - b * centre / scale, b / scale
 
 
@@ -102,14 +102,14 @@ def _steep_start(curve: Curve, data: Observations) -> tuple[Array, Array]:
 
 def _solve(x: Array, score: Array, weight: Array) -> tuple[Array, Array, Array]:
     """The Newton step and its decrement, which is NaN unless the weights make a hilltop."""
-    mass, pull = weight.sum(axis=0), score.sum(axis=0)
+    mass, level_score = weight.sum(axis=0), score.sum(axis=0)
     mean = np.einsum("ij,ij->j", weight, x) / mass
     offset = x - mean
     scatter = np.einsum("ij,ij,ij->j", weight, offset, offset)
-    twist = np.einsum("ij,ij->j", score, offset)
-    level, slope = pull / mass, twist / scatter
+    slope_score = np.einsum("ij,ij->j", score, offset)
+    level, slope = level_score / mass, slope_score / scatter
     decrement = np.where(
-        (mass > 0) & (scatter > 1e-14 * mass), level * pull + slope * twist, np.nan
+        (mass > 0) & (scatter > 1e-14 * mass), level * level_score + slope * slope_score, np.nan
     )
     return level - slope * mean, slope, decrement
 
@@ -124,11 +124,15 @@ def _penalised_terms(curve: Curve, data: Observations, c: Array) -> tuple[Array,
     psi = curve.psi(c)
     total = Information.of(data.n * psi, data.x)
     leverage = data.n * psi * total.covariance((1.0, data.x), (1.0, data.x))
-    pull = np.where(leverage > 0, leverage * curve.psi_slope(c) / 2, 0)
-    return value + np.log(total.mass * total.spread) / 2, score + pull, curvature + leverage * psi
+    level_score = np.where(leverage > 0, leverage * curve.psi_slope(c) / 2, 0)
+    return (
+        value + np.log(total.mass * total.spread) / 2,
+        score + level_score,
+        curvature + leverage * psi,
+    )
 
 
-def climb(
+def newton(
     curve: Curve,
     data: Observations,
     a: Array,
@@ -136,9 +140,9 @@ def climb(
     terms: Terms = _plain_terms,
     close: float = 1e-9,
 ) -> tuple[Array, Array, Array]:
-    """Climb from c = a + bx to the nearest top. Returns a, b and the height."""
+    """Climb from c = a + bx to the nearest top. Returns a, b and the log_likelihood."""
     top = np.empty((3, data.size))
-    active, height = np.arange(data.size), np.full(data.size, -np.inf)
+    active, log_likelihood = np.arange(data.size), np.full(data.size, -np.inf)
     step_a, step_b = np.zeros((2, data.size))
     for _ in range(400):
         new_a, new_b = a + step_a, b + step_b
@@ -149,24 +153,28 @@ def climb(
             # Off the hilltop the expected information stands in for the observed.
             weight = data.n[:, off] * (curve.psi(c[:, off]) + 1e-12)
             next_a[off], next_b[off], decrement[off] = _solve(data.x[:, off], score[:, off], weight)
-        rose = value >= height - 1e-12 * np.abs(height)
+        rose = value >= log_likelihood - 1e-12 * np.abs(log_likelihood)
         damping = np.fmin(
             1, (4 + np.abs(new_a) + np.abs(new_b)) / (np.abs(next_a) + np.abs(next_b))
         )
         a = np.where(rose, new_a, a)
         b = np.where(rose, new_b, b)
-        height = np.where(rose, value, height)
+        log_likelihood = np.where(rose, value, log_likelihood)
         step_a = np.where(rose, damping * next_a, step_a / 3)
         step_b = np.where(rose, damping * next_b, step_b / 3)
         arrived = rose & (decrement < close) & (np.abs(step_b) < 1e-3 * (1 + np.abs(b)))
         stuck = ~(np.abs(step_a) + np.abs(step_b) > 1e-13 * (np.abs(a) + np.abs(b)))
-        top[:, active] = np.where(arrived, a + step_a, a), np.where(arrived, b + step_b, b), height
+        top[:, active] = (
+            np.where(arrived, a + step_a, a),
+            np.where(arrived, b + step_b, b),
+            log_likelihood,
+        )
         going = np.flatnonzero(~(arrived | stuck))
         if not going.size:
             break
         if going.size < active.size:
-            data, active, a, b, height, step_a, step_b = select(
-                (data, active, a, b, height, step_a, step_b), going
+            data, active, a, b, log_likelihood, step_a, step_b = select(
+                (data, active, a, b, log_likelihood, step_a, step_b), going
             )
     return top[0], top[1], top[2]
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip
-from stagewise.design.classes import SupportClass, complete_class
 from stagewise.design.criteria import Criterion
-from stagewise.design.information import Information
+from stagewise.design.paper.classes import SupportClass, complete_class
+from stagewise.design.paper.information import Information
 from stagewise.design.problem import Problem
 from stagewise.errors import StagewiseError
 from stagewise.fitting.observations import Observations
@@ -64,15 +64,15 @@ class Frame(Batch):
         roots = np.linalg.solve(np.transpose(axes), [[1, 0], [information.mean[0], 1]])
         return np.asarray(roots * np.r_[information.mass, information.scatter] @ roots.T)
 
-    def problem(self, criterion: Criterion, prior: Information, subjects: float) -> Problem:
-        """The design problem for a stage of `subjects`, after earlier stages worth `prior`."""
+    def problem(self, criterion: Criterion, earlier: Information, subjects: float) -> Problem:
+        """The design problem for a stage of `subjects`, after earlier stages worth `earlier`."""
         curve, (lower, upper) = self.model.curve, self.ends()
         if math.isinf(self.high - self.low):
             lower, upper = self._closed(lower, upper)
         curve.check(float(lower.min()), float(upper.max()))
         loss = criterion.loss(curve, self.alpha, self.beta)
         inflation = self.inflation if criterion.is_interval else 1.0
-        return Problem.of(curve, lower, upper, prior, loss, subjects, inflation)
+        return Problem.of(curve, lower, upper, earlier, loss, subjects, inflation)
 
     def _closed(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Close an open range where subjects have ceased to say anything, if they ever do."""

@@ -1,0 +1,1 @@
+"""Exact designs: whole numbers of subjects, from either solver's problem."""

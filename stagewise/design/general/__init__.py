@@ -1,0 +1,1 @@
+"""The general solver, for any number of parameters: an exchange of doses that assumes no class."""

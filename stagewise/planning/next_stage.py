@@ -1,0 +1,213 @@
+"""One study's next stage, with its certificate and what it is expected to buy."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from stagewise.arrays import Array, frozen, ignoring_float_errors
+from stagewise.data import Data, as_numbers
+from stagewise.design.criteria import Criterion
+from stagewise.design.paper.information import Information
+from stagewise.design.paper.search import prove
+from stagewise.errors import StagewiseError
+from stagewise.fitting.estimate import Estimate, reported_targets
+from stagewise.fitting.existence import Status
+from stagewise.fitting.fit import Fit
+from stagewise.fitting.intervals import Inference
+from stagewise.fitting.observations import Observations
+from stagewise.models import Guess, Model
+from stagewise.planning import advice
+from stagewise.planning.plan import Design, Plan
+from stagewise.planning.protocol import Protocol, Rules
+from stagewise.planning.strategy import Knowledge, Move, Planner, Solution
+
+
+@ignoring_float_errors
+def plan(
+    knowledge: Fit | Guess | Model,
+    n: int,
+    dose_range: tuple[float | None, float | None] | None = None,
+    criterion: str | Criterion = "D",
+    *,
+    previous: tuple[Any, Any] | Data | None = None,
+    **rules: Unpack[Rules],
+) -> Plan:
+    """The best next stage of `n` subjects, given a fit, a guess, or only a model.
+
+    The earlier stages are a fit's own data; with a guess, give their doses and counts as
+    `previous`. Without `dose_range`, the plan keeps to the levels, or else to the earlier doses.
+    The other keywords are those of `Protocol`.
+    """
+    planner, known, fit = prepare(knowledge, n, dose_range, criterion, previous, Protocol.of(rules))
+    move = Move(known.move[0])
+    solution = planner.solve(known, move, n)
+    if not 0 < solution.support.loss[0] < np.inf:
+        raise StagewiseError(
+            "The information in this range is too large or too small to compute with. "
+            "Check the estimates or the guess, and narrow the range."
+        )
+    design, least_loss = _design(solution)
+    doses, counts = solution.stage.doses, solution.stage.counts
+    problem, added = solution.problem, stage_information(planner, solution)
+    loss = problem.loss(problem.earlier + added * (problem.scale / (n * planner.protocol.exposure)))
+    efficiency = float(np.fmin(least_loss / loss, 1)[0])
+    basis = "search" if move != Move.OPTIMISE else "fit" if fit else "guess"
+    return Plan(
+        doses=frozen(doses[:, 0]),
+        counts=frozen(counts[:, 0], int),
+        efficiency=efficiency,
+        basis=basis,
+        design=design,
+        criterion=planner.criterion.name,
+        dose_range=planner.dose_range,
+        protocol=planner.protocol,
+        reason=advice.reason(move, planner, design, basis, efficiency),
+        forecast=_forecast(planner, known, fit, added, n) if move == Move.OPTIMISE else (),
+        repeat_subjects=_repeats(planner, known, solution, loss) if move == Move.OPTIMISE else None,
+        warnings=tuple(
+            advice.notices(planner, solution, move, fit, known.data.x[known.data.n > 0])
+        ),
+        fit=fit,
+    )
+
+
+def prepare(
+    knowledge: Fit | Guess | Model,
+    n: int,
+    dose_range: Any,
+    criterion: str | Criterion,
+    previous: tuple[Any, Any] | Data | None,
+    protocol: Protocol,
+) -> tuple[Planner, Knowledge, Fit | None]:
+    """Check a request, and decide what is known."""
+    if not isinstance(knowledge, Fit | Guess | Model):
+        raise StagewiseError("A plan starts from a fit, a Guess or a Model. Fit the data first.")
+    if previous is not None and not isinstance(knowledge, Guess):
+        raise StagewiseError(
+            "`previous` goes with a Guess. A fit already knows its earlier stages."
+        )
+    fit = knowledge if isinstance(knowledge, Fit) else None
+    model = knowledge if isinstance(knowledge, Model) else knowledge.model
+    model = fit.fitted_model if fit else known_background(model)
+    earlier = fit.data if fit else design_rows(model, previous or ((), ()), "previous")
+    if dose_range is None:
+        dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
+    model = model.scaled_for(protocol.levels or dose_range)
+    planner = Planner.of(model, dose_range, criterion, protocol)
+    data = Observations.of(model, earlier)
+    planner.request(n)
+    if isinstance(knowledge, Guess):
+        alpha, beta = np.array([[knowledge.alpha], [knowledge.beta]])
+        _check_informative(planner, alpha, beta)
+        return planner, Knowledge.given(data, alpha, beta), None
+    if model.kind == "design-only":
+        raise StagewiseError("A model given by Ψ alone needs a guess at α and β to design from.")
+    status = Status[fit.status.upper().replace("-", "_")] if fit else Status.NO_DATA
+    return planner, planner.assess(data, np.array([status]), fit.inference if fit else None, n), fit
+
+
+def known_background(model: Model) -> Model:
+    """Before there are data, a background that is to be estimated counts as none."""
+    return model.with_background(0.0) if model.background == "estimate" else model
+
+
+def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
+    """A Guess as it is, a fit's estimates, or a pair (α, β) for `model`."""
+    if isinstance(values, Fit):
+        if values.alpha is None or values.beta is None:
+            raise StagewiseError(
+                f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess "
+                "instead."
+            )
+        return Guess(values.fitted_model, values.alpha, values.beta)
+    if isinstance(values, Guess):
+        return Guess(known_background(values.model), values.alpha, values.beta)
+    if model is None or not isinstance(values, tuple | list | np.ndarray) or len(values) != 2:
+        pair = "a pair (α, β), " * bool(model)
+        raise StagewiseError(f"The {name} must be {pair}a Guess or a Fit, not {values!r}.")
+    return Guess(model, *values)
+
+
+def design_rows(model: Model, design: tuple[Any, Any] | Data, name: str) -> Data:
+    """Doses and their counts or weights, which need not be whole, as data with no responses."""
+    if isinstance(design, Data):
+        design = design.dose, design.n
+    if not isinstance(design, tuple | list) or len(design) != 2:
+        raise StagewiseError(f"`{name}` is a pair of doses and counts, as in ([2, 8], [10, 10]).")
+    doses = as_numbers(design[0], "dose")
+    Data(doses, response=0 * doses).check(model)
+    return Data(doses, design[1], 0 * doses)
+
+
+def range_of(model: Model, doses: Array) -> tuple[float, float]:
+    doses = doses[doses > 0] if model.is_log else doses
+    if np.unique(doses).size < 2:
+        raise StagewiseError(
+            "There are not two different doses to take a range from. Give the lowest and highest "
+            "dose that you can run (--range LO HI, or dose_range)."
+        )
+    return float(doses.min()), float(doses.max())
+
+
+def _check_informative(planner: Planner, alpha: Array, beta: Array) -> None:
+    curve, (lower, upper) = planner.model.curve, planner.frame(alpha, beta).ends()
+    if not np.isfinite(upper - lower)[0]:
+        return
+    curve.check(float(lower[0]), float(upper[0]))
+    if not 1e-280 < curve.psi(curve.peak(lower, upper))[0] < 1e280 or not lower[0] < upper[0]:
+        raise StagewiseError(
+            "At this guess the response does not change, or is out of all bounds, across the dose "
+            "range. Check the guess, the range and the dose scale."
+        )
+
+
+def stage_information(planner: Planner, solution: Solution) -> Information:
+    stage = solution.stage
+    return solution.frame.information(stage.doses, stage.counts * planner.protocol.exposure)
+
+
+def _design(solution: Solution) -> tuple[Design, Array]:
+    frame, problem = solution.frame, solution.problem
+    support, bound, form = prove(problem, solution.support)
+    used = support.weights[:, 0] > 0
+    c, weights = support.c[used], support.weights[used]
+    doses = frame.dose(c)[:, 0]
+    order, level = np.argsort(doses), (weights * problem.curve.psi(c) * form(c)).sum()
+    terms = form.origin, form.constant / level, form.linear / level, form.square / level
+    design = Design(
+        frozen(doses[order]),
+        frozen(weights[order, 0]),
+        float(bound[0]),
+        frame.describe(solution.support_class),
+        solution.criterion.name,
+        Guess(frame.model, frame.alpha[0], frame.beta[0]),
+        tuple(float(np.ravel(term)[0]) for term in terms),
+        local=not solution.criterion.homogeneous,
+    )
+    return design, support.loss
+
+
+def _forecast(
+    planner: Planner, known: Knowledge, fit: Fit | None, added: Information, n: int
+) -> tuple[Estimate, ...]:
+    model = planner.model
+    if fit and fit.inference:
+        now = fit.inference
+    elif model.kind == "rate" or model.kind == "design-only":
+        return ()  # Without data, the size of the errors is unknown.
+    else:
+        now = Inference.at(model, known.data, known.alpha, known.beta)
+    after = now.after(added, n)
+    targets = reported_targets(model, planner.criterion.targets)
+    return tuple(Estimate.of(after, target) for target in targets)
+
+
+def _repeats(planner: Planner, known: Knowledge, solution: Solution, loss: Array) -> float | None:
+    """Losses fall in proportion to the information, so a ratio of losses is one of subjects."""
+    problem = solution.problem
+    if np.count_nonzero(known.data.n) < 2 or not planner.criterion.homogeneous:
+        return None
+    subjects = (
+        known.data.n.sum() / planner.protocol.exposure * (problem.loss(problem.earlier) / loss - 1)
+    )
+    return float(subjects[0]) if subjects[0] < 1e9 else None
