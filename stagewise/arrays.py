@@ -72,3 +72,8 @@ def frozen(values: Any, dtype: type = float) -> Array:
     array: Array = np.array(values, dtype=dtype)
     array.flags.writeable = False
     return array
+
+
+def fractions(nodes: int) -> Array:
+    """A column of even steps from 0 to 1."""
+    return (np.arange(nodes) / (nodes - 1))[:, None]

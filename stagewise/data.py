@@ -1,6 +1,6 @@
 """What a lab observed: one row for each group of subjects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -158,29 +158,22 @@ def as_numbers(values: Any, name: str) -> Array:
 
 def first_fault(model: Model, dose: Array, n: Array, y: Array) -> tuple[int, str] | None:
     """The first row that is impossible under the model, and what is wrong with it."""
-    counted, binary = model.kind != "rate", model.kind == "binary"
-    rules: list[tuple[Any, Callable[[str, str, str], str]]] = [
+    has_no_log = "has no logarithm (doses that are already logarithms need the linear scale)"
+    rules = [
         (
-            (dose < 0) & model.is_log,
-            lambda d, n, y: (
-                f"the dose {d} has no logarithm (doses that are already logarithms "
-                "need the linear scale)"
-            ),
+            dose < model.least_dose,
+            f"the dose {{dose}} {has_no_log if model.is_log else 'is negative'}",
         ),
-        ((dose < 0) & (not counted), lambda d, n, y: f"the dose {d} is negative"),
-        (n < 0, lambda d, n, y: f"a negative number of subjects, {n}"),
-        (n > MOST_IN_A_ROW, lambda d, n, y: f"{n} subjects, more than the limit of 1e12"),
-        ((y < 0) & counted, lambda d, n, y: f"a negative number of responses, {y}"),
-        ((n % 1 != 0) & (model.kind != "count"), lambda d, n, y: f"{n} subjects is not whole"),
-        ((y % 1 != 0) & counted, lambda d, n, y: f"{y} responses is not a whole number"),
-        ((y > n) & binary, lambda d, n, y: f"{y} responses out of {n} subjects"),
-        ((n == 0) & (y != 0), lambda d, n, y: f"a response of {y} from no subjects"),
+        (n < 0, "a negative number of subjects, {n}"),
+        (n > MOST_IN_A_ROW, "{n} subjects, more than the limit of 1e12"),
+        *model.family.faults(n, y),
+        ((n == 0) & (y != 0), "a response of {y} from no subjects"),
     ]
     faults = [(int(np.argmax(bad)), order) for order, (bad, _) in enumerate(rules) if bad.any()]
     if not faults:
         return None
     row, order = min(faults)
-    return row, rules[order][1](exact(dose[row]), exact(n[row]), exact(y[row]))
+    return row, rules[order][1].format(dose=exact(dose[row]), n=exact(n[row]), y=exact(y[row]))
 
 
 def trend(dose: Array, n: Array, y: Array) -> float:

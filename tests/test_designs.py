@@ -20,10 +20,9 @@ import stagewise as sw
 from stagewise.arrays import ignoring_float_errors
 from stagewise.design.certificate import certify
 from stagewise.design.criteria import criterion_from
-from stagewise.design.paper.information import Information
-from stagewise.design.paper.search import optimise
 from stagewise.design.problem import Support
-from stagewise.planning.dose_problem import Frame, loewner_step
+from stagewise.design.solve import optimise
+from stagewise.planning.dose_problem import space_class
 
 CRITERIA = ["D", "A", "E", "phi:2", "phi:0.5", "alpha", "beta", "ED50", "ED90", "ED10,ED50,ED90"]
 
@@ -189,15 +188,17 @@ def test_the_class_is_named_and_ignores_earlier_data(name, beta, dose_range, wor
 
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("name", ["logit", "laplace", "cloglog", "poisson"])
+@pytest.mark.parametrize("solver", ["classes", "exchange"])
 @ignoring_float_errors
-def test_the_certificate_never_flatters_a_design(name, criterion):
+def test_the_certificate_never_flatters_a_design(name, criterion, solver):
     rng, size = np.random.default_rng(5), 40
-    frame = Frame(sw.Model(name), -3, 2, rng.normal(0, 0.3, size), rng.uniform(0.5, 1.5, size))
-    prior = Information.of(
-        rng.random((2, size)) * (rng.random(size) < 0.5), rng.normal(0, 1, (2, size))
+    theta = np.array([rng.normal(0, 0.3, size), rng.uniform(0.5, 1.5, size)])
+    space = space_class(sw.Model(name), solver)(sw.Model(name), -3, 2, theta)
+    counts = 4 * rng.random((2, size)) * (rng.random(size) < 0.5)
+    problem = space.problem(
+        criterion_from(criterion), space.rows(rng.normal(0, 1, (2, size)), counts), 4
     )
-    problem = frame.problem(criterion_from(criterion), prior, 4)
-    best = optimise(problem, loewner_step(problem))
+    best = optimise(problem)
     c = problem.inside(best.c + rng.normal(0, 0.2, best.c.shape) * rng.random(size))
     weights = best.weights + 0.1 * rng.random(best.c.shape)
     weights /= weights.sum(axis=0)
@@ -205,8 +206,8 @@ def test_the_certificate_never_flatters_a_design(name, criterion):
     bound, _ = certify(problem, worse)
     assert np.all(bound <= best.loss / worse.loss * (1 + 1e-9))
     assert 0.2 < np.median(bound) < 0.9999
-    alone = problem[7:8]
-    assert optimise(alone, loewner_step(alone)).loss == pytest.approx(best.loss[7], rel=1e-12)
+    alone, tolerance = problem[7:8], {"classes": 1e-12, "exchange": 1e-7}[solver]
+    assert optimise(alone).loss == pytest.approx(best.loss[7], rel=tolerance)
 
 
 def test_e_optimality_is_certified_where_both_eigenvalues_are_equal():

@@ -20,7 +20,8 @@ from support import (
 
 import stagewise as sw
 from stagewise.arrays import ignoring_float_errors
-from stagewise.fitting.maximum_likelihood import maximum_likelihood, penalised
+from stagewise.fitting.maximum_likelihood import maximum_likelihood
+from stagewise.fitting.newton import penalised
 from stagewise.fitting.observations import Observations
 
 CONTROLLED = sw.Data(
@@ -144,7 +145,7 @@ def test_the_batched_fit_equals_statsmodels(name):
         model.curve, Observations(x[:, None] + 0 * y, n, y)
     )
     for trial in range(8):
-        found = batch.alpha[trial], batch.beta[trial]
+        found = tuple(batch.theta[:, trial])
         assert found == pytest.approx(
             plain_statsmodels(name, x, n[:, 0], y[:, trial], truth), rel=1e-6
         )

@@ -18,7 +18,7 @@ EXACT = {
 def test_curves_match_their_definitions(name):
     curve, c = sw.Model(name).curve, np.linspace(-5, 2.5, 40)
     p, q, density = cdf_sf_pdf(name, c)
-    assert curve.mean(c) == pytest.approx(p, rel=1e-12)
+    assert curve.response(c) == pytest.approx(p, rel=1e-12)
     assert curve.psi(c) == pytest.approx(density**2 / (p * q), rel=1e-10)
     assert curve.quantile(p) == pytest.approx(c, abs=1e-9)
     slope = np.log(curve.psi(c + 1e-6) / curve.psi(c - 1e-6)) / 2e-6

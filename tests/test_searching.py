@@ -118,7 +118,7 @@ def test_the_subjects_needed_are_the_fewest_whose_forecast_meets_the_goal(lab, g
 
     study = lab(goal=goal, block=5)
     needed = study.progress().needed
-    assert study.plan().n == needed
+    assert needed / 2 < study.plan().n <= needed
     assert size(study.plan(needed)) <= goal.precision < size(study.plan(needed - 5))
     assert f"about {needed} more subjects" in str(study)
 

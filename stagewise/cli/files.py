@@ -28,7 +28,7 @@ def fit(
     from stagewise.models import Target
 
     model = model_options.build()
-    wanted = [Target.ed(percent) for percent in ed or [90.0] * (model.kind == "binary")]
+    wanted = [Target.ed(percent) for percent in ed or [90.0] * (model.family.has_ceiling)]
     data = file_options.read(file, model).in_unit(unit or "")
     fitted = sw.fit(model, data, **o.given(heterogeneity=heterogeneity))
     if as_json:

@@ -1,52 +1,46 @@
 """The equivalence theorem: a lower bound on a design's efficiency among all designs on the range.
 
-The bound looks at the whole range and not at the class, so it also checks the Loewner step.
+1/loss is concave and doubles with the information. So with W its gradient at the total M, and M₁
+the earlier stages' part, no stage can raise it beyond tr(W·M₁) + max fᵀ·W·f. The maximum is over
+the whole range, so the bound checks either solver, and the paper's reduction too.
 """
+
+from typing import Any
 
 import numpy as np
 
 from stagewise.arrays import Array, pick, select
-from stagewise.design.paper.information import Quadratic
-from stagewise.design.paper.losses import Tangent
-from stagewise.design.problem import Problem, Support, fractions
-from stagewise.minimise import descend, minimise
+from stagewise.design.problem import Problem, Support, Tangent
+from stagewise.minimise import descend
 
-_HILLS = 3
 _MARGIN = 1e-9
 """Covers what the search for the highest sensitivity can miss."""
 
 
-def sensitivity(problem: Problem, form: Quadratic, c: Array) -> Array:
-    """What the stage would be worth at c, as judged by the loss's gradient `form`."""
-    return np.asarray(problem.point(c)[0] * form(c))
-
-
-def most_sensitive(problem: Problem, form: Quadratic) -> tuple[Array, Array]:
+def most_sensitive(problem: Problem, form: Any) -> tuple[Array, Array]:
     """Where on the range the sensitivity is highest, and its value there."""
-    # The built-in curves have at most three hills; a formula may have narrow ones anywhere.
-    nodes = 601 if problem.curve.geometry == "formula" else 61
-    grid = problem.grid(
-        nodes * (4 if np.any(problem.upper - problem.lower > 300 * problem.unit) else 1)
-    )
-    if cusps := [problem.inside(cusp) for cusp in problem.curve.cusps]:
-        grid = np.sort(np.vstack([grid, *cusps]), axis=0)
-    values = sensitivity(problem, form, grid)
+    grid = problem.grid(problem.nodes)
+    if corners := problem.corners:
+        grid = np.sort(np.vstack([grid, *corners]), axis=0)
+    values = problem.sensitivity(form, grid)
     edge = np.full((1, problem.size), -np.inf)
     before, after = np.vstack([edge, values[:-1]]), np.vstack([values[1:], edge])
-    heights = np.where((values > before) & (values >= after), values, -np.inf)
-    hills = np.argsort(-heights, axis=0, kind="stable")[:_HILLS]
-    rank, owner = np.nonzero(np.take_along_axis(heights, hills, axis=0) > -np.inf)
+    tops_only = np.where((values > before) & (values >= after), values, -np.inf)
+    hills = np.argsort(-tops_only, axis=0, kind="stable")[
+        : 2 * len(problem.curve.parameter_names) - 1
+    ]
+    rank, owner = np.nonzero(np.take_along_axis(tops_only, hills, axis=0) > -np.inf)
     node = hills[rank, owner]
     state = select((problem, form), owner)
     tops = descend(
-        lambda c, state: -sensitivity(state[0], state[1], c),
+        lambda c, state: -state[0].sensitivity(state[1], c),
         state,
         grid[np.maximum(node - 1, 0), owner],
         grid[node, owner],
         grid[np.minimum(node + 1, len(grid) - 1), owner],
         tolerance=1e-8,
     )
-    refined = sensitivity(state[0], state[1], tops)
+    refined = state[0].sensitivity(state[1], tops)
     higher = refined > values[node, owner]
     grid[node[higher], owner[higher]] = tops[higher]
     values[node[higher], owner[higher]] = refined[higher]
@@ -54,17 +48,16 @@ def most_sensitive(problem: Problem, form: Quadratic) -> tuple[Array, Array]:
     return pick(grid, best), pick(values, best)
 
 
-def certify(problem: Problem, support: Support) -> tuple[Array, Quadratic]:
+def certify(problem: Problem, support: Support) -> tuple[Array, Any]:
     """The bound on each design's efficiency, and the gradient that proves it."""
-    total = problem.total(support.c, support.weights)
-    form, worth = problem.loss.tangent(total)
-    bound = _bound(problem, (form, worth))
+    tangent = problem.tangent(support.c, support.weights)
+    form, bound = tangent.form, _bound(problem, tangent)
     weak = np.flatnonzero(bound < 1 - 1e-6)
-    if weak.size and (other := _best_other_tangent(problem[weak], support[weak])):
+    if weak.size and (other := problem[weak].other_tangent(support[weak], _bound)):
         other_bound = _bound(problem[weak], other)
         better = other_bound > bound[weak]
         bound[weak[better]] = other_bound[better]
-        for name, values in vars(other[0]).items():
+        for name, values in vars(other.form).items():
             merged = getattr(form, name) + np.zeros(problem.size)
             merged[weak[better]] = np.broadcast_to(values, weak.shape)[better]
             setattr(form, name, merged)
@@ -72,27 +65,5 @@ def certify(problem: Problem, support: Support) -> tuple[Array, Quadratic]:
 
 
 def _bound(problem: Problem, tangent: Tangent) -> Array:
-    form, worth = tangent
-    bound = worth / (form.inner(problem.earlier) + most_sensitive(problem, form)[1])
-    return np.asarray(np.fmax(bound, 0))
-
-
-def _best_other_tangent(problem: Problem, support: Support) -> Tangent | None:
-    """At a corner of the loss there are many tangents. Any gives a valid bound; find the best."""
-    heaviest = support.weights.argmax(axis=0)
-    main = pick(support.c, heaviest)
-    partner = pick(support.c, (support.weights * np.abs(support.c - main)).argmax(axis=0))
-    # A lone point must be a top of the sensitivity, so it rates the same as its close neighbour.
-    partner = np.where(partner == main, main + 1e-6 * problem.unit, partner)
-    total = problem.total(support.c, support.weights)
-    corner = total, problem.point(main), problem.point(partner)
-
-    def shortfall(angles: Array, state: object) -> Array:
-        each, at = select(state, np.tile(np.arange(angles.shape[-1]), len(angles)))
-        return 1 / _bound(each, each.loss.other_tangents(*at, angles.ravel())).reshape(angles.shape)
-
-    grid = np.pi * (fractions(15) - 0.5) * (1 - 1e-9) + np.zeros(problem.size)
-    if problem.loss.other_tangents(total, corner[1], corner[2], grid[0]) is None:
-        return None
-    angle = minimise(shortfall, (problem, corner), grid)
-    return problem.loss.other_tangents(total, corner[1], corner[2], angle)
+    best = tangent.form.inner(problem.earlier) + most_sensitive(problem, tangent.form)[1]
+    return np.asarray(np.fmax(tangent.value / best, 0))

@@ -1,6 +1,6 @@
 """Criteria as users name them. Each turns a curve and its parameters into a loss.
 
-To add one, write a `Criterion` with a `loss` method, and give `criterion_from` its name.
+To add one, write a `Criterion` with a `gradients` method, and give `criterion_from` its name.
 """
 
 import math
@@ -8,18 +8,17 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from stagewise.arrays import Array, Values
+from stagewise.arrays import Array
+from stagewise.design.general.information import KieferLoss
 from stagewise.design.paper.information import Information
 from stagewise.design.paper.losses import Determinant, Loss, OfCovariance, Spectral, Variance
 from stagewise.errors import StagewiseError
-from stagewise.models import Curve, Target
+from stagewise.models import Curve, Gradient, Target, Theta
 
-Gradient = tuple[Values, Values]
-_PARAMETERS: tuple[Gradient, Gradient] = (1.0, 0.0), (0.0, 1.0)
 _Z_SQUARED = 3.841458820694124
 """The 95% point of χ² on one degree of freedom."""
 
@@ -32,9 +31,34 @@ class Criterion:
     targets: tuple[Target, ...] = ()
     """The quantities that the criterion is about, if it is about single ones."""
 
-    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
-        """The loss as a function of the information on the curve's own axis."""
-        raise NotImplementedError
+    power: ClassVar[float] = 1.0
+    """The loss is Kiefer's Φp of the covariance of the quantities that have `gradients`."""
+
+    def gradients(self, curve: Curve, theta: Theta) -> list[Gradient]:
+        return [target.ratio(curve, theta).gradient for target in self.targets]
+
+    def matrix_loss(self, curve: Curve, theta: Theta) -> KieferLoss:
+        """The loss for the general solver."""
+        if not self.homogeneous:
+            raise StagewiseError(
+                f'The criterion "{self}" is only for two-parameter curves and the solver '
+                f'"classes". '
+                "Aim at an effective dose or a parameter."
+            )
+        zero = np.zeros_like(theta[0])
+        targets = [[part + zero for part in each] for each in self.gradients(curve, theta)]
+        return KieferLoss(np.array(targets).swapaxes(0, 1), self.power)
+
+    def loss(self, curve: Curve, theta: Theta) -> Loss:
+        """The same loss for the paper's solver, on the curve's own axis."""
+        gradients = self.gradients(curve, theta)
+        if self.power == 0:
+            first, second = _reframed(curve, theta, gradients)
+            return Determinant(np.abs(first[0] * second[1] - first[1] * second[0]))
+        gram = _gram(curve, theta, gradients)
+        if self.power == 1:
+            return Variance(gram, single=len(gradients) == 1)
+        return Spectral(gram, self.power)
 
     @property
     def homogeneous(self) -> bool:
@@ -47,7 +71,7 @@ class Criterion:
         return False
 
     @staticmethod
-    def of_function(function: Callable[[Any, Any], Any], name: str = "") -> "Criterion":
+    def of_function(function: Callable[..., Any], name: str = "") -> "Criterion":
         """The summed variance of `function(alpha, beta)`, which returns one value or several.
 
         It must be smooth, and accept arrays.
@@ -66,16 +90,16 @@ class Criterion:
         return self.name
 
 
-def _reframed(curve: Curve, alpha: Array, beta: Array, gradients: Sequence[Gradient]) -> list[Any]:
+def _reframed(curve: Curve, theta: Theta, gradients: Sequence[Gradient]) -> list[Any]:
     return [
-        tuple(part + np.zeros_like(alpha) for part in curve.reframe(alpha, beta, gradient))
+        tuple(part + np.zeros_like(theta[0]) for part in curve.reframe(theta, gradient))
         for gradient in gradients
     ]
 
 
-def _gram(curve: Curve, alpha: Array, beta: Array, gradients: Sequence[Gradient]) -> Information:
+def _gram(curve: Curve, theta: Theta, gradients: Sequence[Gradient]) -> Information:
     """B = Σ k·kᵀ over the gradients k."""
-    level, slope = np.array(_reframed(curve, alpha, beta, gradients)).swapaxes(0, 1)
+    level, slope = np.array(_reframed(curve, theta, gradients)).swapaxes(0, 1)
     mass = np.square(level).sum(axis=0)
     mean = (level * slope).sum(axis=0) / np.where(mass > 0, mass, 1)
     scatter = np.square(slope - level * mean).sum(axis=0)
@@ -86,37 +110,28 @@ def _gram(curve: Curve, alpha: Array, beta: Array, gradients: Sequence[Gradient]
 class _Kiefer(Criterion):
     """Φp on (α, β) or, given a balance λ, on (√λ·ED50, √(1 − λ)·β). D, A, E are p = 0, 1, ∞."""
 
-    power: float = 0.0
+    power: float = 0.0  # type: ignore[misc]
     balance: float | None = None
 
-    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
-        gradients = _PARAMETERS
-        if self.balance is not None:
-            d_alpha, d_beta = Target.ed(50).ratio(curve, alpha, beta).gradient
-            root = math.sqrt(self.balance)
-            gradients = (root * d_alpha, root * d_beta), (0.0, math.sqrt(1 - self.balance))
-        if self.power == 0:
-            first, second = _reframed(curve, alpha, beta, gradients)
-            return Determinant(np.abs(first[0] * second[1] - first[1] * second[0]))
-        gram = _gram(curve, alpha, beta, gradients)
-        if self.power == 1:
-            return Variance(gram if self.name == "A" else gram * 0.5)
-        return Spectral(gram, self.power)
+    def gradients(self, curve: Curve, theta: Theta) -> list[Gradient]:
+        if self.balance is None:
+            return _parameters(theta)
+        slope = _parameters(theta)[Target("slope").row(curve) or 0]
+        gradients = Target.ed(50).ratio(curve, theta).gradient, slope
+        weights = math.sqrt(self.balance), math.sqrt(1 - self.balance)
+        return [tuple(w * part for part in g) for w, g in zip(weights, gradients, strict=True)]
 
 
-class _Targets(Criterion):
-    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
-        gradients = [target.ratio(curve, alpha, beta).gradient for target in self.targets]
-        return Variance(_gram(curve, alpha, beta, gradients), single=len(gradients) == 1)
+def _parameters(theta: Theta) -> list[Gradient]:
+    return [tuple(row) for row in np.eye(len(theta)).tolist()]
 
 
 class _FiellerWidth(Criterion):
     """The squared width of Fieller's 95% interval, over 4z²: in large samples, the variance."""
 
-    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
-        ratio = self.targets[0].ratio(curve, alpha, beta)
-        relative = tuple(part / ratio.bottom for part in ratio.bottom_gradient)
-        value, bottom = _reframed(curve, alpha, beta, [ratio.gradient, (relative[0], relative[1])])
+    def loss(self, curve: Curve, theta: Theta) -> Loss:
+        ratio = self.targets[0].ratio(curve, theta)
+        value, bottom = _reframed(curve, theta, [ratio.gradient, ratio.relative_gradient])
         return OfCovariance(value, bottom, _fieller_loss)
 
     @property
@@ -129,41 +144,42 @@ class _FiellerWidth(Criterion):
 
 
 def _fieller_loss(variance: Array, covariance: Array, bottom_variance: Array) -> Array:
-    slack = 1 - _Z_SQUARED * bottom_variance
-    bounded = (variance * slack + _Z_SQUARED * covariance**2) / slack**2
+    one_minus_g = 1 - _Z_SQUARED * bottom_variance
+    bounded = (variance * one_minus_g + _Z_SQUARED * covariance**2) / one_minus_g**2
     # Among unbounded intervals, prefer the design that comes closest to a bounded one.
-    return np.where(slack > 1e-9, bounded, 1e100 * bottom_variance)
+    return np.where(one_minus_g > 1e-9, bounded, 1e100 * bottom_variance)
 
 
 @dataclass(frozen=True)
 class _OfFunction(Criterion):
-    function: Callable[[Any, Any], Any] = max
+    function: Callable[..., Any] = max
 
-    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
-        def values(d_alpha: Values, d_beta: Values) -> Array:
-            result = self.function(alpha + d_alpha, beta + d_beta)
+    def gradients(self, curve: Curve, theta: Theta) -> list[Gradient]:
+        def values(moved: Array) -> Array:
+            result = self.function(*moved)
             parts = result if isinstance(result, tuple | list) else [result]
-            return np.array([part + np.zeros_like(alpha) for part in parts], dtype=float)
+            return np.array([part + np.zeros_like(theta[0]) for part in parts], dtype=float)
 
-        h_alpha, h_beta = 1e-5 * np.where(alpha == 0, 1, np.abs(alpha)), 1e-5 * np.abs(beta)
-        by_alpha = (values(h_alpha, 0) - values(-h_alpha, 0)) / (2 * h_alpha)
-        by_beta = (values(0, h_beta) - values(0, -h_beta)) / (2 * h_beta)
-        steepness = (np.abs(by_alpha) + np.abs(by_beta)).sum(axis=0)
+        steps = 1e-5 * np.where(theta == 0, 1, np.abs(theta))
+        shifts = np.eye(len(theta))[..., None] * steps
+        slopes = np.array([values(theta + h) - values(theta - h) for h in shifts]) / (
+            2 * steps[:, None]
+        )
+        steepness = np.abs(slopes).sum(axis=(0, 1))
         if not np.all(np.isfinite(steepness) & (steepness > 0)):
             raise StagewiseError(
                 f'The function "{self.name}" has no finite, non-zero gradient at these values of '
-                "α and β. Give one that changes smoothly with them."
+                "the parameters. Give one that changes smoothly with them."
             )
-        gradients = list(zip(by_alpha, by_beta, strict=True))
-        return Variance(_gram(curve, alpha, beta, gradients), single=len(gradients) == 1)
+        return [tuple(gradient) for gradient in slopes.swapaxes(0, 1)]
 
 
 @dataclass(frozen=True)
 class _OfLoss(Criterion):
     function: Callable[[Array], Any] = np.trace
 
-    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
-        first, second = _reframed(curve, alpha, beta, _PARAMETERS)
+    def loss(self, curve: Curve, theta: Theta) -> Loss:
+        first, second = _reframed(curve, theta, _parameters(theta))
         return OfCovariance(first, second, self._evaluate)
 
     def _evaluate(self, first: Array, cross: Array, second: Array) -> Array:
@@ -200,7 +216,7 @@ def _parse(text: str) -> Criterion:
             return _FiellerWidth(f"fieller:{target.name}", (target,))
     parsed = [Target.parse(part) for part in text.split(",")]
     if targets := tuple(target for target in parsed if target and None not in parsed):
-        return _Targets(",".join(target.name for target in targets), targets)
+        return Criterion(",".join(target.name for target in targets), targets)
     raise StagewiseError(
         f'Unknown criterion "{text}". Choose from: D, A, E, phi:2, phi:2:0.5, alpha, beta, slope, '
         "Vmax, Km, an effective dose such as ED90, several such as ED10,ED50, or fieller:ED90."

@@ -1,83 +1,103 @@
-"""A batch of design problems, and designs that answer them."""
+"""A batch of design problems, as both solvers, the certificate and the exact designs see them."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from stagewise.arrays import Array, Batch, Values, clip
-from stagewise.design.paper.information import TINY, Information
-from stagewise.design.paper.losses import Loss, Point, mix
-from stagewise.models import Curve
+from stagewise.arrays import Array, Batch, Values, clip, fractions
+
+Point = tuple[Values, Array]
+"""What the whole stage would add at a position: a mass, and the regressor that carries it."""
+
+
+class Tangent(NamedTuple):
+    """The gradient W of 1/loss at a design, as a quadratic form, and the design's value under
+    it."""
+
+    form: Any
+    value: Values
 
 
 @dataclass
 class Problem(Batch):
     """Where in [lower, upper] should a stage go, to minimise the loss of earlier + stage?
 
-    Information is scaled so that the stage has a mass near 1 at `anchor`, the best place in the
-    range. That keeps ranges far out in a tail from underflowing.
+    A solver's subclass says what information is. It must offer `add(*point)`, `+` and `*`; the
+    loss, a call and `tangent`; and a tangent's form, a call on a regressor and `inner`.
     """
 
-    curve: Curve
+    curve: Any
     lower: Array
     upper: Array
     anchor: Array
+    """The position at which a subject tells most."""
     unit: Array
-    """The distance from the anchor over which Ψ changes appreciably."""
-    scale: Array
-    """What turns Ψ into the mass of the whole stage."""
-    earlier: Information
-    loss: Loss
+    """The distance from the anchor over which that changes appreciably."""
+    scale: Values
+    """What turns one subject's information into the whole stage's, as the problem holds it."""
+    earlier: Any
+    loss: Any
+    is_convex: bool
 
-    @classmethod
-    def of(
-        cls,
-        curve: Curve,
-        lower: Array,
-        upper: Array,
-        earlier: Information,
-        loss: Loss,
-        subjects: float,
-        inflation: Values = 1.0,
-    ) -> "Problem":
-        """A stage of `subjects`, after earlier stages worth `earlier`. The loss sees variances
-        that are `inflation` times those that the information gives."""
-        earlier = earlier * (1 / subjects)
-        anchor = curve.peak(lower, upper)
-        scale = 1 / np.maximum(curve.psi(anchor), 1e-290)
-        scale = np.minimum(scale, 1e30 / earlier.mass)
-        unit = np.fmin(upper - lower, 1 / (4 / curve.width + np.abs(curve.psi_slope(anchor))))
-        scaled = Information(earlier.mass * scale + TINY, earlier.mean, earlier.scatter * scale)
-        loss = loss.per(inflation * scale / subjects)
-        return cls(curve, lower, upper, anchor, unit, scale, scaled, loss)
+    def point(self, c: Array) -> Point:
+        raise NotImplementedError
+
+    def moments(self, c: Array) -> Array:
+        """The entries of the whole stage's information at each position, which add linearly."""
+        raise NotImplementedError
+
+    def loss_of_moments(self, moments: Array) -> Array:
+        """The loss of earlier + a stage with these moments; vast if it could not be fitted."""
+        raise NotImplementedError
+
+    def cannot_be_fitted(self, support: "Support") -> Array:
+        """Whether a design, with the earlier stages, leaves some parameter all but unknown."""
+        raise NotImplementedError
+
+    def guarded(self, support: "Support", singular: Array) -> Self:
+        """The problem that gives up about a tenth of the efficiency to estimate every parameter."""
+        raise NotImplementedError
+
+    def other_tangent(self, support: "Support", bound: Any) -> Tangent | None:
+        """Where the loss has a corner, the tangent that gives the best `bound(problem,
+        tangent)`."""
+        return None
 
     @property
     def size(self) -> int:
         return int(self.lower.size)
 
-    def point(self, c: Array) -> Point:
-        return self.curve.psi(c) * self.scale, c
+    @property
+    def corners(self) -> list[Array]:
+        """Positions at which the sensitivity may peak without being level."""
+        return [self.inside(cusp) for cusp in self.curve.cusps]
+
+    @property
+    def nodes(self) -> int:
+        """How many positions find every hill of the sensitivity."""
+        return 61 * (4 if np.any(self.upper - self.lower > 300 * self.unit) else 1)
 
     def inside(self, c: Values) -> Array:
         return clip(c, self.lower, self.upper)
 
-    def total(self, c: Array, weights: Array) -> Information:
-        """The information of the earlier and a design, one row of `c` for each support point."""
-        masses, total = weights * self.point(c)[0], self.earlier
-        for mass, position in zip(masses, c, strict=True):
-            total = total.add(mass, position)
-        return total
+    def total(self, c: Array, weights: Array) -> Any:
+        """The information of the earlier stages and a design, one row of `c` for each point."""
+        raise NotImplementedError
 
     def value(self, c: Array, weights: Array) -> Array:
         return np.asarray(self.loss(self.total(c, weights)))
 
-    def best_pair(self, first: Array, second: Array) -> tuple[Array, Array]:
-        """The least loss on two positions, and the second one's weight."""
-        points = self.point(first), self.point(second)
-        share = self.loss.best_share(self.earlier, *points)
-        return self.loss(mix(self.earlier, *points, share)), share
+    def tangent(self, c: Array, weights: Array) -> Tangent:
+        return Tangent(*self.loss.tangent(self.total(c, weights)))
 
-    def after(self, c: Array, weights: Array, rest: float) -> "Problem":
+    def sensitivity(self, form: Any, c: Array) -> Array:
+        """What the stage would be worth at c, as judged by the loss's gradient `form`."""
+        mass, regressor = self.point(c)
+        return np.asarray(mass * form(regressor))
+
+    def after(self, c: Array, weights: Array, rest: Values) -> Self:
         """The problem that is left once part of the stage is placed, leaving the share `rest`."""
         return replace(self, earlier=self.total(c, weights), scale=self.scale * rest)
 
@@ -89,10 +109,6 @@ class Problem(Batch):
         grid = self.anchor + self.unit * np.sinh(left + (right - left) * fractions(nodes))
         grid[0], grid[-1] = self.lower, self.upper
         return self.inside(grid)
-
-
-def fractions(nodes: int) -> Array:
-    return (np.arange(nodes) / (nodes - 1))[:, None]
 
 
 @dataclass
@@ -109,6 +125,8 @@ class Support(Batch):
         """Take over the designs in `other`, which answers the problems `which`, that are better."""
         better = np.flatnonzero(other.loss < self.loss[which] * (1 - by))
         columns, rows = np.arange(self.loss.size)[which][better], len(other.c)
+        while len(self.c) < rows:
+            self.c, self.weights, _ = vars(self.widened()).values()
         self.c[:, columns] = other.c[-1, better]
         self.weights[:, columns] = 0
         self.c[:rows, columns] = other.c[:, better]
@@ -119,3 +137,20 @@ class Support(Batch):
         """The same designs with room for one more point."""
         c, weights = np.vstack([self.c, self.c[-1]]), np.vstack([self.weights, 0 * self.c[-1]])
         return Support(c, weights, self.loss.copy())
+
+
+def merged(problem: Problem, c: Array, weights: Array, cost: float) -> tuple[Array, Array]:
+    """Join points that are one in all but name, where that costs less than `cost` of the loss."""
+    for first, second in combinations(range(len(c)), 2):
+        both = (weights[first] > 0) & (weights[second] > 0)
+        near = np.flatnonzero(both & (np.abs(c[first] - c[second]) < problem.unit))
+        if not near.size:
+            continue
+        part, old = problem[near], (c[:, near], weights[:, near])
+        new_c, new = old[0].copy(), old[1].copy()
+        new[first], new[second] = new[first] + new[second], 0
+        new_c[first] += (new_c[second] - new_c[first]) * old[1][second] / new[first]
+        cheap = part.value(new_c, new) <= part.value(*old) * (1 + cost)
+        c, weights = c.copy(), weights.copy()
+        c[:, near[cheap]], weights[:, near[cheap]] = new_c[:, cheap], new[:, cheap]
+    return c, weights

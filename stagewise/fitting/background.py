@@ -41,7 +41,7 @@ class Background:
             found = maximum_likelihood(curve, data)
             log_likelihood = np.nan_to_num(step_limit(data, curve)[0])
             if found.status[0] == Status.OK:
-                log_likelihood = data.log_likelihood(curve, found.alpha, found.beta)
+                log_likelihood = data.log_likelihood(curve, found.theta)
             return -float(log_likelihood[0] + self._of_controls(rate))
 
         highest = min(0.99, 0.1 + affected / total)

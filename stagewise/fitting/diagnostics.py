@@ -1,4 +1,4 @@
-"""What a user should be told about a fit, or about why there is none."""
+"""What a user should be told about a fit."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,160 +6,27 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from stagewise.arrays import Array
 from stagewise.data import Data, trend
 from stagewise.display import exact, number, percent
 from stagewise.errors import Notice
 from stagewise.fitting.dispersion import GoodnessOfFit, PureErrorTest, replicate_rows
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
-from stagewise.fitting.maximum_likelihood import best_vmax, maximum_likelihood
+from stagewise.fitting.maximum_likelihood import maximum_likelihood
 from stagewise.fitting.observations import Observations
 from stagewise.models import Model
-from stagewise.models.binary import BinaryCurve, WithBackground
 
 _DRIFT_LEVEL = 0.01
 """Stricter than usual, because this test is made again after every stage."""
 
 
-def _by_effect(model: Model, data: Data) -> Data:
-    """The dosed rows, counting the outcome that the background causes."""
-    used = data.take(model.is_informative(data.dose) & (data.n > 0))
-    if isinstance(curve := model.curve, WithBackground):
-        return Data(used.dose, used.n, curve.affected(used.n, used.response))
-    return used
-
-
-def bracket(model: Model, data: Data) -> tuple[float, float] | None:
-    """The doses between which binary responses switch, for data that do not overlap."""
-    used = _by_effect(model, data)
-    yes, no = used.dose[used.response > 0], used.dose[used.response < used.n]
-    if model.kind != "binary" or not yes.size or not no.size:
-        return None
-    if no.max() > yes.min() and no.min() >= yes.max():
-        yes, no = no, yes
-    if no.max() < yes.min():
-        return float(no.max()), float(yes.min())
-    # A tie, or stray background responses: the switch is around the last dose with a mixed result.
-    edge = no.max()
-    below, above = used.dose[used.dose < edge], used.dose[used.dose > edge]
-    return float(below.max() if below.size else edge), float(above.min() if above.size else edge)
-
-
-def explain(status: Status, model: Model, data: Data) -> Iterator[Notice]:
-    """Why there is no estimate, and what is known all the same."""
-    used = data.take(model.is_informative(data.dose) & (data.n > 0))
-    if status == Status.NO_DATA:
-        yield Notice(
-            status.label, "There are no results yet" + " above dose 0" * bool(len(data)) + "."
-        )
-        return
-    low, high = exact(used.dose.min()), exact(used.dose.max())
-    rising, binary = model.sign > 0, model.kind == "binary"
-    above, below = f" ED50 is probably above {high}.", f" ED50 is probably below {low}."
-    if status == Status.ONE_DOSE:
-        tally = f" ({used.response.sum():g} of {used.subjects:g} responded)" * binary
-        message = f"Only one dose, {low}, has been tested{tally}. A curve needs two or more."
-    elif status == Status.NO_RESPONSES:
-        beyond = " beyond the background" * bool(model.background)
-        message = f"Nothing responded{beyond} at doses from {low} to {high}."
-        message += (above if rising else below) * binary
-    elif status == Status.ALL_RESPONSES:
-        but = " but the background" * bool(model.background and not rising)
-        message = f"Everything{but} responded at doses from {low} to {high}."
-        message += below if rising else above
-    elif status == Status.SEPARATED:
-        message = _separation(model, used)
-        shift = np.average(used.dose, weights=used.response) - np.average(used.dose, weights=used.n)
-        if shift * model.sign < 0:
-            yield _wrong_direction(model)
-    else:
-        message = _no_saturation(model, used, low, high)
-        if model.kind == "rate":
-            rates = Observations.of(model, used)
-            yield from _replicate_notice(rates, _limiting_squares(rates).min())
-    yield Notice(status.label, message)
-
-
-def _separation(model: Model, used: Data) -> str:
-    if not (gap := bracket(model, used)):
-        dose = exact(used.dose[used.response > 0][0])
-        return f"Every count is at one end of the doses, {dose}, so the slope cannot be estimated."
-    low, high, used = exact(gap[0]), exact(gap[1]), _by_effect(model, used)
-    mixed = used.dose[(used.response > 0) & (used.response < used.n)]
-    yes, no = used.dose[used.response > 0], used.dose[used.response < used.n]
-    if model.background and mixed.size:
-        cause = "Apart from background responses, responses and non-responses do not overlap"
-    elif (ties := np.intersect1d(yes, no)).size:
-        tie = exact(ties[0])
-        cause = f"Responses and non-responses are tied at one dose, {tie}, and do not overlap"
-    else:
-        thin = min(used.response.sum(), (used.n - used.response).sum()) < 3
-        doubt = ", as far as so few subjects can tell" * bool(thin)
-        return (
-            "Responses and non-responses do not overlap, so the slope cannot be estimated yet. "
-            f"ED50 lies between {low} and {high}{doubt}."
-        )
-    edge = ties[0] if not model.background else no.max()
-    where = f"near {exact(edge)}" if edge in gap else f"between {low} and {high}"
-    return f"{cause}, so the slope cannot be estimated yet. ED50 is probably {where}."
-
-
-def never_saturates(rates: Observations) -> bool:
-    """For rates with no finite fit: whether a straight line suits them better than a level one."""
-    level, straight = _limiting_squares(rates)
-    return bool(straight < level)
-
-
-def _limiting_squares(rates: Observations) -> Array:
-    """The residual sums of squares as Km goes to 0, and to infinity."""
-    return best_vmax(rates, np.array([[rates.x.min() * 1e-6], [rates.x.max() * 1e6]]))[1][:, 0]
-
-
-def _replicate_notice(rates: Observations, squares: float) -> Iterator[Notice]:
-    if (test := PureErrorTest.of(rates, squares)) and test.p_value < 0.05:
-        means, spread = rates.rate[:, 0], np.sqrt(rates.within / test.replicate_df)
-        peak = f"They peak near {exact(rates.x[means.argmax(), 0])} and then fall"
-        cure = "Check for batch effects, and whether the curve suits this enzyme."
-        if means.max() - max(means[0], means[-1]) > 3 * spread:
-            cure = f"{peak}, as with substrate inhibition, which this curve cannot follow."
-        yield Notice(
-            "lack-of-fit",
-            f"The rates lie further from the curve than from their own replicates ({test}). {cure}",
-        )
-
-
-def _no_saturation(model: Model, used: Data, low: str, high: str) -> str:
-    if model.kind != "rate":
-        return "The likelihood has no finite maximum, so the curve cannot be estimated yet."
-    rates = Observations.of(model, used)
-    if never_saturates(rates):
-        return (
-            f"The rates never saturate: they still rise steadily at {high}, so Km is probably "
-            "above that, and neither it nor Vmax can be estimated yet."
-        )
-    if _doses_differ(rates):
-        return (
-            "The rates change with dose, but do not rise to a plateau, so Km cannot be estimated."
-        )
-    return (
-        f"The rates do not rise with dose. If they are already saturated at {low}, "
-        "Km is below that."
-    )
-
-
-def _wrong_direction(model: Model) -> Notice:
-    seen, expected = ("falls", "rise") if model.sign > 0 else ("rises", "fall")
-    return Notice(
-        "wrong-direction",
-        f"The response {seen} with dose, but was expected to {expected}. Check what was counted; "
-        f"if this is right, set the direction to {'falling' if model.sign > 0 else 'rising'}.",
-    )
-
-
 def control_notices(model: Model, data: Data) -> Iterator[Notice]:
     """Where doses go below 0, as logarithms do, dose 0 is no control."""
-    if model.kind != "binary" or model.background == "estimate" or data.dose.min(initial=0) < 0:
+    if (
+        not model.family.has_ceiling
+        or model.background == "estimate"
+        or data.dose.min(initial=0) < 0
+    ):
         return
     controls = data.take(data.dose == 0)
     falls = model.sign < 0 or (
@@ -197,8 +64,8 @@ def fit_notices(
             "The data show no clear effect of dose, so the curve is not to be trusted yet. "
             "Test a wider range of doses, or more subjects.",
         )
-    elif fit.beta[0] * model.sign < 0:
-        yield _wrong_direction(model)
+    elif fit.slope[0] * model.sign < 0:
+        yield wrong_direction(model)
     pearson, df = goodness.pearson[0], goodness.df[0]
     if df <= 0:
         yield Notice(
@@ -212,8 +79,8 @@ def fit_notices(
             f"The results scatter about the curve more than chance allows (X² {number(pearson)} "
             f"on {df:g} df). Check for batch effects, or try another model or dose scale.",
         )
-    if model.kind == "rate":
-        yield from _replicate_notice(fit.data, pearson)
+    if model.family.has_scale:
+        yield from replicate_notice(fit.data, pearson)
     elif np.isfinite(fit.df).all():
         yield Notice(
             "heterogeneity",
@@ -227,18 +94,16 @@ def fit_notices(
 def _has_dose_effect(fit: Inference) -> bool:
     """The likelihood-ratio test against a level line. Wald's test fails for steep curves."""
     data, curve = fit.data, fit.model.curve
-    pooled = Observations(data.x[:1], data.n.sum(axis=0)[None], data.y.sum(axis=0)[None])
-    level = _saturated(fit.model, pooled)
-    if curve.kind == "rate":
-        level = -(data.n * np.square(data.rate - pooled.rate)).sum() / 2 - data.within / 2
-    gain = 2 * (data.log_likelihood(curve, fit.alpha, fit.beta)[0] - level)
+    mean = np.clip(data.y.sum() / data.n.sum(), *curve.plateaus)
+    level = curve.family.log_likelihood(mean, data.n, data.y).sum() - data.within / 2
+    gain = 2 * (data.log_likelihood(curve, fit.theta)[0] - level)
     return not gain <= (fit.dispersion * fit.quantile(0.95) ** 2)[0]
 
 
 def _changes_in_another_way(fit: Inference, data: Data) -> bool:
     """Whether replicated rates differ between doses, or a log scale shows a clear effect."""
-    if fit.model.kind == "rate":
-        return _doses_differ(fit.data)
+    if fit.model.family.has_scale:
+        return doses_differ(fit.data)
     if fit.model.is_log or data.dose.min() < 0:
         return False
     model = replace(fit.model, scale="ln")
@@ -246,27 +111,16 @@ def _changes_in_another_way(fit: Inference, data: Data) -> bool:
     found = maximum_likelihood(model.curve, pooled)
     if found.status[0] != Status.OK:
         return False
-    other = Inference.at(model, pooled, found.alpha, found.beta)
-    goodness = GoodnessOfFit.of(model.curve, replicate_rows(model, data), found.alpha, found.beta)
+    other = Inference.at(model, pooled, found.theta)
+    goodness = GoodnessOfFit.of(model.curve, replicate_rows(model, data), found.theta)
     other.dispersion, other.df = goodness.dispersion(model.curve, "auto")
     return _has_dose_effect(other)
 
 
-def _doses_differ(rates: Observations) -> bool:
+def doses_differ(rates: Observations) -> bool:
     between = (rates.n * np.square(rates.rate - rates.y.sum() / rates.n.sum())).sum()
     test = PureErrorTest.of(rates, between + rates.within, parameters=1)
     return bool(test and test.p_value < 0.01)
-
-
-def _saturated(model: Model, data: Observations) -> float:
-    """The log-likelihood when each dose has a mean of its own."""
-    if model.kind == "rate":
-        return float(-data.within / 2)
-    if model.kind == "count":
-        return float((special.xlogy(data.y, data.rate) - data.y).sum())
-    assert isinstance(model.curve, BinaryCurve)
-    p = np.clip(data.rate, *model.curve.plateaus)
-    return float((special.xlogy(data.y, p) + special.xlog1py(data.n - data.y, -p)).sum())
 
 
 def _best_fit(model: Model, data: Data) -> tuple[float, int, float, float]:
@@ -275,17 +129,17 @@ def _best_fit(model: Model, data: Data) -> tuple[float, int, float, float]:
     found, doses = maximum_likelihood(model.curve, pooled), int(np.count_nonzero(pooled.n))
     if found.status[0] != Status.OK:
         # Without a finite fit, curves come as close as they like to each dose's own mean.
-        spare = max(pooled.measurements - doses, 0) * (model.kind == "rate")
-        return _saturated(model, pooled), min(doses, 2), pooled.within, spare
-    goodness = GoodnessOfFit.of(model.curve, pooled, found.alpha, found.beta)
-    log_likelihood = pooled.log_likelihood(model.curve, found.alpha, found.beta)
+        spare = max(pooled.measurements - doses, 0) * model.family.has_scale
+        return pooled.saturated_log_likelihood(model.curve), min(doses, 2), pooled.within, spare
+    goodness = GoodnessOfFit.of(model.curve, pooled, found.theta)
+    log_likelihood = pooled.log_likelihood(model.curve, found.theta)
     return float(log_likelihood[0]), 2, float(goodness.pearson[0]), float(goodness.df[0])
 
 
 def _scale_notice(model: Model, data: Data) -> Iterator[Notice]:
     dosed = data.take((data.dose > 0) & (data.n > 0))
     doses = np.unique(dosed.dose)
-    if model.is_log or model.kind != "binary" or data.dose.min() < 0 or doses.size < 3:
+    if model.is_log or not model.family.has_ceiling or data.dose.min() < 0 or doses.size < 3:
         return
     if doses[-1] < 10 * doses[0]:
         return
@@ -308,9 +162,9 @@ def _drift_notice(fit: Inference, data: Data) -> Iterator[Notice]:
     log_likelihood, parameters, pearson, df = np.sum(parts, axis=0)
     if (extra := parameters - 2) < 1:
         return
-    gain = 2 * (log_likelihood - fit.data.log_likelihood(model.curve, fit.alpha, fit.beta)[0])
+    gain = 2 * (log_likelihood - fit.data.log_likelihood(model.curve, fit.theta)[0])
     p_value = special.chdtrc(extra, gain)
-    if model.kind == "rate" or (df > 0 and special.chdtrc(df, pearson) < 0.05):
+    if model.family.has_scale or (df > 0 and special.chdtrc(df, pearson) < 0.05):
         p_value = special.fdtrc(extra, df, gain / extra / (pearson / df))
     if p_value < _DRIFT_LEVEL:
         yield Notice(
@@ -318,3 +172,25 @@ def _drift_notice(fit: Inference, data: Data) -> Iterator[Notice]:
             f"Stage {data.stage.max()} disagrees with the earlier stages (p = {p_value:.1g}). "
             "Check its entries, and whether the subjects or the stock have changed.",
         )
+
+
+def replicate_notice(rates: Observations, squares: float) -> Iterator[Notice]:
+    if (test := PureErrorTest.of(rates, squares)) and test.p_value < 0.05:
+        means, spread = rates.rate[:, 0], np.sqrt(rates.within / test.replicate_df)
+        peak = f"They peak near {exact(rates.x[means.argmax(), 0])} and then fall"
+        cure = "Check for batch effects, and whether the curve suits this enzyme."
+        if means.max() - max(means[0], means[-1]) > 3 * spread:
+            cure = f"{peak}, as with substrate inhibition, which this curve cannot follow."
+        yield Notice(
+            "lack-of-fit",
+            f"The rates lie further from the curve than from their own replicates ({test}). {cure}",
+        )
+
+
+def wrong_direction(model: Model) -> Notice:
+    seen, expected = ("falls", "rise") if model.sign > 0 else ("rises", "fall")
+    return Notice(
+        "wrong-direction",
+        f"The response {seen} with dose, but was expected to {expected}. Check what was counted; "
+        f"if this is right, set the direction to {'falling' if model.sign > 0 else 'rising'}.",
+    )

@@ -10,14 +10,9 @@ from stagewise.arrays import Array, Batch, Values
 from stagewise.data import Data
 from stagewise.display import number
 from stagewise.fitting.observations import Observations
-from stagewise.models import Curve, Model
-from stagewise.models.binary import BinaryCurve
+from stagewise.models import Curve, Model, Theta
 
 HETEROGENEITY = ("auto", "on", "off")
-_GROUP = 3
-"""Below this many subjects a row, on average, Pearson's X² is not near χ²."""
-_FEWEST_DF = 3
-"""Low counts are tested only if they say as much as this many high ones."""
 
 
 @dataclass
@@ -31,24 +26,14 @@ class GoodnessOfFit(Batch):
     """The variance of X² over that of χ². Low counts make it more than 1."""
 
     @classmethod
-    def of(cls, curve: Curve, rows: Observations, alpha: Array, beta: Array) -> "GoodnessOfFit":
-        if curve.kind == "rate":
-            df = rows.measurements - 2 + np.zeros_like(alpha)
-            return cls(-2 * rows.log_likelihood(curve, alpha, beta), df, df < 0)
-        c = curve.position(alpha, beta, rows.x)
-        variance = expected = rows.n * curve.mean(c, alpha)
-        residual, count = rows.y - expected, np.count_nonzero(rows.n, axis=0)
-        df = count - 2.0
-        overvariance: Values = 1.0
-        if isinstance(curve, BinaryCurve):
-            variance = expected * curve.complement(c)
-            grouped = rows.n.sum(axis=0) >= _GROUP * count
-        else:
-            # A Poisson count adds 2 + 1/mean to the variance of X², where χ² has 2.
-            is_low = rows.y.sum(axis=0) < _GROUP * count
-            excess = np.where(rows.n > 0, 1 / expected, 0).sum(axis=0) / (2 * np.maximum(df, 1))
-            overvariance = 1 + np.where(is_low, excess, 0)
-            grouped = ~is_low | (df >= _FEWEST_DF * overvariance)
+    def of(cls, curve: Curve, rows: Observations, theta: Theta) -> "GoodnessOfFit":
+        if curve.family.has_scale:
+            df = rows.measurements - len(theta) + np.zeros(rows.size)
+            return cls(-2 * rows.log_likelihood(curve, theta), df, df < 0)
+        expected = rows.n * curve.mean(theta, rows.x)
+        residual, variance = rows.y - expected, rows.n * curve.variance(theta, rows.x)
+        df = np.count_nonzero(rows.n, axis=0) - float(len(theta))
+        grouped, overvariance = curve.family.pearson_excess(rows.n, rows.y, expected)
         terms = np.where(np.abs(residual) > 1e-12 * rows.n, residual**2 / variance, 0)
         return cls(np.minimum(terms.sum(axis=0), 1e100), df, grouped, overvariance)
 
@@ -71,7 +56,7 @@ class GoodnessOfFit(Batch):
     def dispersion(self, curve: Curve, heterogeneity: str) -> tuple[Values, Values]:
         """The factor on the covariance, and its degrees of freedom."""
         factor = np.where(self.df > 0, self.pearson / self.df, np.nan)
-        if curve.kind == "rate":
+        if curve.family.has_scale:
             return factor, self.df
         widen = (
             self.lacks_fit if heterogeneity == "auto" else (self.df > 0) & (heterogeneity == "on")
@@ -109,13 +94,15 @@ def replicate_rows(model: Model, data: Data) -> Observations:
     """The rows that lack of fit is measured on: as recorded, but for parts of one group."""
     used = data.take(model.is_informative(data.dose) & (data.n > 0))
     group = np.arange(len(used))
-    if model.kind == "binary":
+    if model.family.has_ceiling:
         stage, dose = (np.unique(part, return_inverse=True)[1] for part in (used.stage, used.dose))
         cell = np.unique(stage * (dose.max() + 1) + dose, return_inverse=True)[1]
         group = np.where((used.n == 1) | _split_by_outcome(used, stage, cell), -1 - cell, group)
     _, first, group = np.unique(group, return_index=True, return_inverse=True)
     n, y = np.bincount(group, used.n), np.bincount(group, used.response)
-    return Observations(model.to_x(used.dose[first])[:, None], n[:, None], y[:, None])
+    stages = np.unique(used.stage[first], return_inverse=True)[1]
+    x, n, y, stages = (part[:, None] for part in (model.to_x(used.dose[first]), n, y, stages))
+    return Observations(x, n, y, stage=stages)
 
 
 def _split_by_outcome(rows: Data, stage: Array, cell: Array) -> Array:

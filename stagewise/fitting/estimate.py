@@ -69,10 +69,11 @@ class Estimate(Displayed):
 def reported_targets(model: Model, wanted: Sequence[Target] = ()) -> list[Target]:
     """The model's usual quantities, and those `wanted`."""
     prefix = next((target.name[:2] for target in wanted if target.percent is not None), "ED")
-    usual = [Target.ed(50, prefix)] if model.has_effective_doses else [Target("slope", parameter=1)]
-    if model.kind == "rate":
-        usual = [Target("Vmax"), Target("Km", parameter=1)]
-    distinct: dict[tuple[float | None, int], Target] = {}
+    names = [name.replace("ED", prefix) for name in model.curve.usual_targets]
+    usual = [Target.named(name) for name in names]
+    if not model.has_effective_doses:
+        usual = [Target("slope") if target.percent else target for target in usual]
+    distinct: dict[tuple[float | None, int | None], Target] = {}
     for target in (*usual, *wanted):
-        distinct.setdefault((target.percent, target.parameter), target)
+        distinct.setdefault((target.percent, target.row(model.curve)), target)
     return sorted(distinct.values(), key=lambda target: target.percent or 0)

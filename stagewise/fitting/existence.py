@@ -30,14 +30,14 @@ def existence(curve: Curve, data: Observations) -> Array:
     """Each data set's status. Rates and backgrounds can still fail once their fit is tried."""
     first_yes, last_yes = data.extent(data.y > 0)
     status = np.zeros(data.size, dtype=np.int8)
-    if curve.kind == "binary":
+    if curve.family.has_ceiling:
         first_no, last_no = data.extent(data.y < data.n)
         lowest, highest = np.minimum(first_yes, first_no), np.maximum(last_yes, last_no)
         status[(first_yes >= last_no) | (first_no >= last_yes)] = Status.SEPARATED
         status[first_no == np.inf] = Status.ALL_RESPONSES
     else:
         lowest, highest = data.extent(data.n > 0)
-        if curve.kind == "count":
+        if not curve.family.has_scale:  # Counts that are all at one end have no slope.
             status[(first_yes == highest) | (last_yes == lowest)] = Status.SEPARATED
     status[first_yes == np.inf] = Status.NO_RESPONSES
     status[lowest == highest] = Status.ONE_DOSE

@@ -11,7 +11,7 @@ from stagewise.arrays import Array, frozen, ignoring_float_errors
 from stagewise.data import Data, trend
 from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json
 from stagewise.errors import Notice, StagewiseError, one_of
-from stagewise.fitting import diagnostics, one_partial
+from stagewise.fitting import diagnostics, no_estimate, one_partial
 from stagewise.fitting.background import Background
 from stagewise.fitting.dispersion import HETEROGENEITY, GoodnessOfFit, PureErrorTest, replicate_rows
 from stagewise.fitting.estimate import Estimate, reported_targets
@@ -73,7 +73,7 @@ class Fit(Displayed):
         estimate = Estimate.of(inference, named, method, level)
         if not self.model.is_dose(named):
             return estimate
-        if inference.beta[0] ** 2 < 1e-12 * inference.covariance((0.0, 1.0), (0.0, 1.0))[0]:
+        if inference.slope_z[0] < 1e-6:
             estimate = replace(estimate, value=math.nan)
         notices = tuple(self._estimate_notices(estimate))
         codes = {notice.code for notice in (*self.warnings, *notices)}
@@ -84,7 +84,7 @@ class Fit(Displayed):
 
     def predict(self, dose: Any) -> Array:
         """One subject's expected response at each dose."""
-        return self._require_estimate("curve").model.mean(self.alpha, self.beta, dose)
+        return (known := self._require_estimate("curve")).model.expected(known.theta[:, 0], dose)
 
     @ignoring_float_errors
     def band(self, dose: Any, level: float = 0.95) -> tuple[Array, Array]:
@@ -165,13 +165,11 @@ class Fit(Displayed):
 
     def _summary(self) -> str:
         doses = plural(np.unique(self.data.dose).size, "dose")
-        subjects = plural(self.data.subjects, "subject")
-        if self.model.kind == "count" and np.any(self.data.n != 1):
-            subjects = f"a total exposure of {self.data.subjects:,.10g}"
+        subjects = self.model.family.size_in_words(self.data.n)
         return f"Model: {self.model}" + (f"; {subjects} at {doses}." if len(self.data) else ".")
 
     def _curve_line(self) -> str:
-        if self.model.kind == "rate":
+        if self.model.family.has_scale:
             spread = number(math.sqrt((self.pearson or 0) / self.df)) if self.df else "unknown"
             line = f"Residual standard deviation {spread} on {self.df} df"
             if self.p_value is not None:
@@ -183,7 +181,7 @@ class Fit(Displayed):
         if self.p_value is not None:
             line += f"; lack of fit X² {number(self.pearson or 0)} on {self.df} df"
             line += f", p = {self.p_value:.2g}"
-        if self.model.kind == "count" and self.model.has_effective_doses:
+        if self.model.curve.measures_from_zero and self.model.has_effective_doses:
             change = "lowers" if (self.beta or 0) < 0 else "raises"
             line += f". EDp is the dose that {change} the count by p% from that at dose 0"
         return f"{line}."
@@ -192,11 +190,7 @@ class Fit(Displayed):
         use = (
             "used for the background" if self.model.background == "estimate" else "not in the curve"
         )
-        if self.model.kind == "binary":
-            tally = f"{controls.response.sum():g} of {controls.subjects:g} responded"
-        else:
-            weights = controls.n if self.model.kind == "rate" else 1
-            tally = f"mean {number((controls.response * weights).sum() / (controls.subjects or 1))}"
+        tally = self.model.family.result_in_words(controls.n, controls.response)
         return f"Controls at dose 0: {tally} (kept; {use})."
 
     def to_dict(
@@ -238,7 +232,7 @@ class Fit(Displayed):
 @ignoring_float_errors
 def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
     heterogeneity = one_of(heterogeneity, HETEROGENEITY, "heterogeneity setting")
-    if model.kind == "design-only":
+    if not model.family.can_be_fitted:
         raise StagewiseError(
             "A model given by Ψ alone can design from a guess, but cannot be fitted. "
             "Give its response probability P(c) as `probability`."
@@ -257,26 +251,25 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
     found = fit_glm(known.curve, pooled)
     status, notices = Status(found.status[0]), tuple(diagnostics.control_notices(oriented, data))
     if status != Status.OK:
-        gap = diagnostics.bracket(known, data) if status == Status.SEPARATED else None
-        reasons = diagnostics.explain(status, known, data)
+        gap = no_estimate.bracket(known, data) if status == Status.SEPARATED else None
+        reasons = no_estimate.explain(status, known, data)
         return Fit(model, data, status.label, (*reasons, *notices), rate, gap)
 
-    alpha, beta = found.alpha, found.beta
-    information = pooled.information(known.curve, alpha, beta)
-    rows = pooled if model.kind == "rate" else replicate_rows(known, data)
-    goodness = GoodnessOfFit.of(known.curve, rows, alpha, beta)
+    theta = found.theta
+    information = pooled.information(known.curve, theta)
+    rows = pooled if model.family.has_scale else replicate_rows(known, data)
+    goodness = GoodnessOfFit.of(known.curve, rows, theta)
     if background and rate:
-        information = background.information(pooled, alpha + beta * pooled.x, rate)
+        information = background.information(pooled, known.curve.position(theta, pooled.x), rate)
         # The controls are one more group, and the background one more parameter.
         goodness.pearson += (background.y - background.n * rate) ** 2 / (
             background.n * rate * (1 - rate) or 1
         )
         goodness.df -= not background.n
     dispersion, df = goodness.dispersion(known.curve, heterogeneity)
-    inference = Inference(known, pooled, alpha, beta, information, dispersion, df, background)
-    factor = 1.0 if model.kind == "rate" else float(dispersion[0])
-    axes = (1.0, 0.0), (0.0, 1.0)
-    test = PureErrorTest.of(pooled, goodness.pearson[0]) if model.kind == "rate" else None
+    inference = Inference(known, pooled, theta, information, dispersion, df, background)
+    factor = 1.0 if model.family.has_scale else float(dispersion[0])
+    test = PureErrorTest.of(pooled, goodness.pearson[0]) if model.family.has_scale else None
     testable = goodness.grouped[0] and goodness.df[0] > 0
     return Fit(
         model,
@@ -284,9 +277,9 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
         status.label,
         (*diagnostics.fit_notices(model, data, inference, goodness), *notices),
         background=rate,
-        alpha=float(alpha[0]),
-        beta=float(beta[0]),
-        cov=frozen([[inference.covariance(i, j)[0] / factor for j in axes] for i in axes]),
+        alpha=float(theta[0, 0]),
+        beta=float(theta[1, 0]),
+        cov=frozen(inference.matrix[..., 0] / factor),
         pearson=float(goodness.pearson[0]),
         df=int(goodness.df[0]),
         p_value=float(goodness.p_value[0]) if testable else test.p_value if test else None,

@@ -1,16 +1,19 @@
 """One study's fit, by statsmodels, behind the existence check and with its answer checked."""
 
 import warnings
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
 from stagewise.arrays import Array
 from stagewise.fitting.existence import Status
-from stagewise.fitting.maximum_likelihood import Estimates, maximum_likelihood, newton
+from stagewise.fitting.maximum_likelihood import Estimates, maximum_likelihood
+from stagewise.fitting.newton import newton
 from stagewise.fitting.observations import Observations
 from stagewise.models import Curve
 from stagewise.models.binary import BinaryCurve
+from stagewise.models.measured import LogLinear, MichaelisMenten
 
 
 def fit_glm(curve: Curve, data: Observations) -> Estimates:
@@ -19,22 +22,27 @@ def fit_glm(curve: Curve, data: Observations) -> Estimates:
     if scored.status[0] != Status.OK:
         return scored
     try:
-        alpha, beta = (_rates if curve.kind == "rate" else _linear)(curve, data, scored)
+        theta = _by_statsmodels(curve, data, scored.theta)
     except (ValueError, np.linalg.LinAlgError):  # statsmodels gives up on extreme weights
         return scored
-    log_likelihood = data.log_likelihood(curve, scored.alpha, scored.beta)
-    if data.log_likelihood(curve, alpha, beta) >= log_likelihood - 1e-12 * np.abs(log_likelihood):
-        return Estimates(scored.status, alpha, beta)
-    return scored
+    best = data.log_likelihood(curve, scored.theta)
+    is_as_good = data.log_likelihood(curve, theta) >= best - 1e-12 * np.abs(best)
+    return Estimates(scored.status, theta) if is_as_good else scored
 
 
-def _linear(curve: Curve, data: Observations, scored: Estimates) -> tuple[Array, Array]:
+@singledispatch
+def _by_statsmodels(curve: Curve, data: Observations, theta: Array) -> Array:
+    return theta
+
+
+@_by_statsmodels.register
+def _linear(curve: BinaryCurve | LogLinear, data: Observations, theta: Array) -> Array:
     from statsmodels.genmod import families
 
     # statsmodels loses the slope when doses are tiny or far from zero.
     scaled, centre, scale = data.standardised()
     x, n, y = scaled.x[:, 0], scaled.n[:, 0], scaled.y[:, 0]
-    start = np.r_[scored.alpha + scored.beta * centre, scored.beta * scale]
+    start = np.r_[theta[0] + theta[1] * centre, theta[1] * scale]
     if isinstance(curve, BinaryCurve):
         family = families.Binomial(_link(curve), check_link=False)
         a, b = _irls(np.c_[y, n - y], x, family, None if curve.concave else start)
@@ -43,17 +51,18 @@ def _linear(curve: Curve, data: Observations, scored: Estimates) -> tuple[Array,
     # It clips probabilities and never halves a step, so it can stop short without a word.
     # The exact score decides: where that is already zero, this changes nothing.
     a, b, _ = newton(curve, scaled, a, b)
-    return a - b * centre / scale, b / scale
+    return np.array([a - b * centre / scale, b / scale])
 
 
-def _rates(curve: Curve, data: Observations, scored: Estimates) -> tuple[Array, Array]:
+@_by_statsmodels.register
+def _reciprocal(curve: MichaelisMenten, data: Observations, theta: Array) -> Array:
     from statsmodels.genmod import families
 
-    # 1/mean = 1/α + (β/α)/x, in units in which both coefficients start at 1.
-    family = families.Gaussian(families.links.InversePower())
-    y, x = data.rate[:, 0] / scored.alpha, scored.beta / data.x[:, 0]
+    # 1/mean = 1/Vmax + (Km/Vmax)/x, in units in which both coefficients start at 1.
+    (vmax, km), family = theta, families.Gaussian(families.links.InversePower())
+    y, x = data.rate[:, 0] / vmax, km / data.x[:, 0]
     a, b = _irls(y, x, family, np.ones(2), var_weights=data.n[:, 0], scale=1.0)
-    return scored.alpha / a, scored.beta * b / a
+    return np.array([vmax / a, km * b / a])
 
 
 def _irls(
@@ -77,14 +86,12 @@ def _irls(
 def _link(curve: BinaryCurve) -> Any:
     from statsmodels.genmod.families.links import Link
 
-    floor, ceiling = curve.plateaus
-
     class CurveLink(Link):  # type: ignore[misc]
         def __call__(self, p: Array) -> Any:
-            return curve.quantile(np.clip((p - floor) / (ceiling - floor), 1e-15, 1 - 1e-15))
+            return curve.link(p)
 
         def inverse(self, c: Array) -> Array:
-            return curve.mean(c)
+            return curve.response(c)
 
         def inverse_deriv(self, c: Array) -> Any:
             tails = curve.tails(c)

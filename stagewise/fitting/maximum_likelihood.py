@@ -1,207 +1,54 @@
-"""Maximum likelihood for whole batches of data sets, by Newton's method with step halving."""
+"""Maximum likelihood for whole batches of data sets, by the method that suits the curve."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import singledispatch
 
 import numpy as np
 
-from stagewise.arrays import Array, Batch, clip, first_best, pick, select
-from stagewise.design.paper.information import Information
-from stagewise.design.problem import fractions
+from stagewise.arrays import Array, Batch, select
+from stagewise.errors import StagewiseError
 from stagewise.fitting.existence import Status, existence, step_limit
+from stagewise.fitting.michaelis_menten import least_squares
+from stagewise.fitting.newton import linear_fit
 from stagewise.fitting.observations import Observations
-from stagewise.minimise import descend, minimise
-from stagewise.models import Curve
-from stagewise.models.binary import BinaryCurve, WithBackground
-
-_KM_REACH = 1e3
-"""A Km this many times beyond the doses tested is, for every purpose, 0 or infinite."""
+from stagewise.models import Curve, LinearPredictorCurve
+from stagewise.models.binary import WithBackground
+from stagewise.models.measured import MichaelisMenten
 
 _CELLS = 30_000
 """Fits run in blocks of this many rows in all, which stay in the processor's cache."""
-Terms = Callable[[Curve, Observations, Array], tuple[Array, Array, Array]]
 
 
 @dataclass
 class Estimates(Batch):
-    """α and β are NaN wherever the status is not OK."""
+    """`theta` is NaN wherever the status is not OK."""
 
     status: Array
-    alpha: Array
-    beta: Array
+    theta: Array
 
 
 def maximum_likelihood(curve: Curve, data: Observations, near: Array | None = None) -> Estimates:
-    """`near` holds rows of α and β to start from, or NaN. It changes the time taken, no more."""
+    """`near` holds parameters to start from, or NaN. It changes the time taken, no more."""
     status = existence(curve, data)
-    result = Estimates(status, np.full(data.size, np.nan), np.full(data.size, np.nan))
+    result = Estimates(status, np.full((len(curve.parameter_names), data.size), np.nan))
     if not (exists := np.flatnonzero(status == Status.OK)).size:
         return result
-    part = data if exists.size == data.size else data[exists]
-    starts = None if near is None or not curve.concave else near[:, exists]
+    part, near = (data, near) if exists.size == data.size else select((data, near), exists)
     width = max(1, _CELLS // len(data.x))
-    blocks = (select((part, starts), slice(at, at + width)) for at in range(0, part.size, width))
-    alpha, beta = np.hstack([_best(curve, *block) for block in blocks])
-    outcome = np.where(np.isfinite(alpha + beta), Status.OK, Status.UNBOUNDED)
+    blocks = (select((part, near), slice(at, at + width)) for at in range(0, part.size, width))
+    theta = np.hstack([_maximum(curve, *block) for block in blocks])
+    outcome = np.where(np.isfinite(theta.sum(axis=0)), Status.OK, Status.UNBOUNDED)
     if isinstance(curve, WithBackground):
         limit, if_limit = step_limit(part, curve)
-        outcome = np.where(
-            part.log_likelihood(curve, alpha, beta) > limit + 1e-7, outcome, if_limit
-        )
-    status[exists], found = outcome, outcome == Status.OK
-    result.alpha[exists[found]], result.beta[exists[found]] = alpha[found], beta[found]
+        outcome = np.where(part.log_likelihood(curve, theta) > limit + 1e-7, outcome, if_limit)
+    status[exists], result.theta[:, exists] = outcome, np.where(outcome == Status.OK, theta, np.nan)
     return result
 
 
-def penalised(curve: Curve, data: Observations) -> tuple[Array, Array]:
-    """Firth's estimate, under the Jeffreys penalty. It is finite for any two distinct doses."""
-    scaled, centre, scale = data.standardised()
-    a, b, _ = newton(curve, scaled, *_start(curve, scaled), terms=_penalised_terms, close=1e-16)
-    return a - b * centre / scale, b / scale
+@singledispatch
+def _maximum(curve: Curve, data: Observations, near: Array | None) -> Array:
+    raise StagewiseError("This curve can be planned for from a guess, but cannot be fitted.")
 
 
-def _best(curve: Curve, data: Observations, near: Array | None) -> tuple[Array, Array]:
-    if curve.kind == "rate":
-        return _least_squares(data)
-    scaled, centre, scale = data.standardised()
-    a, b = np.full((2, data.size), np.nan) if near is None else near
-    a, b = a + b * centre, b * scale
-    # An earlier curve that is far too steep for the new doses would be a worse start than none.
-    if (cold := np.flatnonzero(~(np.abs(a) + np.abs(b) < 3 * curve.width))).size:
-        a[cold], b[cold] = _start(curve, scaled if cold.size == data.size else scaled[cold])
-    a, b, log_likelihood = newton(curve, scaled, a, b)
-    if not curve.concave:
-        other_a, other_b, other = newton(curve, scaled, *_steep_start(curve, scaled))
-        a, b = np.where(other > log_likelihood + 1e-6, [other_a, other_b], [a, b])
-    return a - b * centre / scale, b / scale
-
-
-def _start(curve: Curve, data: Observations) -> tuple[Array, Array]:
-    """The weighted regression of each row's own position on x."""
-    if isinstance(curve, BinaryCurve):
-        share = (data.y + 0.5) / (data.n + 1)
-        c, weight = curve.quantile(share), data.n * share * (1 - share)
-    else:
-        weight = (data.y + 0.5) * (data.n > 0)
-        c = np.log((data.y + 0.5) / np.maximum(data.n, 1e-300))
-    return _solve(data.x, weight * c, weight)[:2]
-
-
-def _steep_start(curve: Curve, data: Observations) -> tuple[Array, Array]:
-    """The likeliest of some steep curves, which a climb from a shallow one may never reach."""
-    lowest, highest = data.extent(data.n > 0)
-    middles = lowest + (highest - lowest) * (np.arange(8)[:, None] + 0.5) / 8
-    slopes = curve.width / (highest - lowest) * np.array([2.0, 8.0, -2.0, -8.0])[:, None]
-    b = np.repeat(slopes, len(middles), axis=0)
-    a = curve.mode - b * np.tile(middles, (len(slopes), 1))
-    best = first_best(
-        -np.array([data.log_likelihood(curve, *pair) for pair in zip(a, b, strict=True)])
-    )
-    return pick(a, best), pick(b, best)
-
-
-def _solve(x: Array, score: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """The Newton step and its decrement, which is NaN unless the weights make a hilltop."""
-    mass, level_score = weight.sum(axis=0), score.sum(axis=0)
-    mean = np.einsum("ij,ij->j", weight, x) / mass
-    offset = x - mean
-    scatter = np.einsum("ij,ij,ij->j", weight, offset, offset)
-    slope_score = np.einsum("ij,ij->j", score, offset)
-    level, slope = level_score / mass, slope_score / scatter
-    decrement = np.where(
-        (mass > 0) & (scatter > 1e-14 * mass), level * level_score + slope * slope_score, np.nan
-    )
-    return level - slope * mean, slope, decrement
-
-
-def _plain_terms(curve: Curve, data: Observations, c: Array) -> tuple[Array, Array, Array]:
-    value, score, curvature = curve.likelihood(c, data.n, data.y)
-    return value.sum(axis=0), score, curvature
-
-
-def _penalised_terms(curve: Curve, data: Observations, c: Array) -> tuple[Array, Array, Array]:
-    value, score, curvature = _plain_terms(curve, data, c)
-    psi = curve.psi(c)
-    total = Information.of(data.n * psi, data.x)
-    leverage = data.n * psi * total.covariance((1.0, data.x), (1.0, data.x))
-    level_score = np.where(leverage > 0, leverage * curve.psi_slope(c) / 2, 0)
-    return (
-        value + np.log(total.mass * total.spread) / 2,
-        score + level_score,
-        curvature + leverage * psi,
-    )
-
-
-def newton(
-    curve: Curve,
-    data: Observations,
-    a: Array,
-    b: Array,
-    terms: Terms = _plain_terms,
-    close: float = 1e-9,
-) -> tuple[Array, Array, Array]:
-    """Climb from c = a + bx to the nearest top. Returns a, b and the log_likelihood."""
-    top = np.empty((3, data.size))
-    active, log_likelihood = np.arange(data.size), np.full(data.size, -np.inf)
-    step_a, step_b = np.zeros((2, data.size))
-    for _ in range(400):
-        new_a, new_b = a + step_a, b + step_b
-        c = new_a + new_b * data.x
-        value, score, curvature = terms(curve, data, c)
-        next_a, next_b, decrement = _solve(data.x, score, curvature)
-        if (off := np.flatnonzero(np.isnan(decrement))).size:
-            # Off the hilltop the expected information stands in for the observed.
-            weight = data.n[:, off] * (curve.psi(c[:, off]) + 1e-12)
-            next_a[off], next_b[off], decrement[off] = _solve(data.x[:, off], score[:, off], weight)
-        rose = value >= log_likelihood - 1e-12 * np.abs(log_likelihood)
-        damping = np.fmin(
-            1, (4 + np.abs(new_a) + np.abs(new_b)) / (np.abs(next_a) + np.abs(next_b))
-        )
-        a = np.where(rose, new_a, a)
-        b = np.where(rose, new_b, b)
-        log_likelihood = np.where(rose, value, log_likelihood)
-        step_a = np.where(rose, damping * next_a, step_a / 3)
-        step_b = np.where(rose, damping * next_b, step_b / 3)
-        arrived = rose & (decrement < close) & (np.abs(step_b) < 1e-3 * (1 + np.abs(b)))
-        stuck = ~(np.abs(step_a) + np.abs(step_b) > 1e-13 * (np.abs(a) + np.abs(b)))
-        top[:, active] = (
-            np.where(arrived, a + step_a, a),
-            np.where(arrived, b + step_b, b),
-            log_likelihood,
-        )
-        going = np.flatnonzero(~(arrived | stuck))
-        if not going.size:
-            break
-        if going.size < active.size:
-            data, active, a, b, log_likelihood, step_a, step_b = select(
-                (data, active, a, b, log_likelihood, step_a, step_b), going
-            )
-    return top[0], top[1], top[2]
-
-
-def best_vmax(data: Observations, km: Array) -> tuple[Array, Array]:
-    """For each row of `km`, the least-squares Vmax and the residual sum of squares."""
-    product, square = np.empty((2, *km.shape))
-    for row, each in enumerate(km):
-        saturation = data.x / (each + data.x)
-        product[row] = np.einsum("ij,ij->j", data.y, saturation)
-        square[row] = np.einsum("ij,ij,ij->j", data.n, saturation, saturation)
-    vmax = np.maximum(product, 0) / square
-    return vmax, np.maximum((data.y * data.rate).sum(axis=0) - vmax * product, 0) + data.within
-
-
-def _least_squares(data: Observations) -> tuple[Array, Array]:
-    """Michaelis–Menten by its profile over log Km, which needs no starting values."""
-
-    def unexplained(log_km: Array, part: Observations) -> Array:
-        # The offset keeps the search's relative tolerance meaningful for a perfect fit.
-        squares = best_vmax(part, np.exp(log_km))[1]
-        return np.asarray(squares / (part.y * part.rate).sum(axis=0) + 1e-3)
-
-    lowest, highest = data.extent(data.n > 0)
-    low, high = np.log(lowest / _KM_REACH), np.log(highest * _KM_REACH)
-    log_km = minimise(unexplained, data, low + (high - low) * fractions(21))
-    log_km = descend(unexplained, data, log_km - 0.25, log_km, log_km + 0.25, tolerance=1e-5)
-    vmax = best_vmax(data, np.exp(log_km)[None])[0][0]
-    inside = (clip(log_km, low + 0.01, high - 0.01) == log_km) & (vmax > 0)
-    return np.where(inside, vmax, np.nan), np.exp(log_km)
+_maximum.register(LinearPredictorCurve, linear_fit)
+_maximum.register(MichaelisMenten, lambda curve, data, near: least_squares(data))

@@ -1,13 +1,15 @@
 """Batches of data sets on the model's scale, one row for each group of subjects."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from stagewise.arrays import Array, Batch, Values
 from stagewise.data import Data
+from stagewise.design.information import information_of
 from stagewise.design.paper.information import Information
-from stagewise.models import Curve, Model
+from stagewise.models import Curve, Model, Theta
 
 
 @dataclass
@@ -15,7 +17,8 @@ class Observations(Batch):
     """`y` is the sum of the `n` subjects' responses. Rows with n = 0 are padding.
 
     Pooling rates loses their scatter about each row's mean, so `within` keeps that sum of
-    squares, and `measurements` how many values were pooled.
+    squares, and `measurements` how many values were pooled. `stage` and `group` number each row's
+    from 0; rows that pool several have 0.
     """
 
     x: Array
@@ -23,6 +26,8 @@ class Observations(Batch):
     y: Array
     within: Values = 0.0
     measurements: Values = 0.0
+    stage: Values = 0
+    group: Values = 0
 
     @classmethod
     def of(cls, model: Model, data: Data) -> "Observations":
@@ -32,10 +37,8 @@ class Observations(Batch):
             return cls(np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)))
         n, response = data.n[used], data.response[used]
         x, group = np.unique(model.to_x(data.dose[used]), return_inverse=True)
-        is_rate = model.kind == "rate"
-        subjects = np.bincount(group, n)
-        y = np.bincount(group, response * n if is_rate else response)
-        within = n @ np.square(response - (y / subjects)[group]) if is_rate else 0.0
+        subjects, y = np.bincount(group, n), np.bincount(group, model.family.total(n, response))
+        within = n @ np.square(response - (y / subjects)[group]) if model.family.has_scale else 0.0
         return cls(x[:, None], subjects[:, None], y[:, None], float(within), float(n.size))
 
     @classmethod
@@ -78,14 +81,15 @@ class Observations(Batch):
         z = (self.x - spread.mean) / scale * (self.n > 0)
         return Observations(z, self.n, self.y), spread.mean, scale
 
-    def information(self, curve: Curve, alpha: Array, beta: Array) -> Information:
-        c = curve.position(alpha, beta, self.x)
-        return Information.of(np.fmax(self.n * curve.psi(c), 0), c)
+    def information(self, curve: Curve, theta: Theta) -> Any:
+        return information_of(curve, theta, self.x, self.n)
 
-    def log_likelihood(self, curve: Curve, alpha: Array, beta: Array) -> Array:
-        """Up to a constant. For rates it is −RSS/2, as if σ were 1."""
-        c = curve.position(alpha, beta, self.x)
-        if curve.kind == "rate":
-            squares = self.n * np.square(self.rate - curve.mean(c, alpha))
-            return np.asarray(-(squares.sum(axis=0) + self.within) / 2)
-        return np.asarray(curve.log_likelihood_at(c, self.n, self.y).sum(axis=0))
+    def log_likelihood(self, curve: Curve, theta: Theta) -> Array:
+        """Up to a constant. For measurements it is −RSS/2, as if σ were 1."""
+        rows = curve.log_likelihood(theta, self.x, self.n, self.y)
+        return np.asarray(rows.sum(axis=0) - self.within / 2)
+
+    def saturated_log_likelihood(self, curve: Curve) -> float:
+        """When each row has a mean of its own, for a batch of one."""
+        means = np.clip(self.rate, *curve.plateaus)
+        return float(curve.family.log_likelihood(means, self.n, self.y).sum() - self.within / 2)

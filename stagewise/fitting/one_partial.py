@@ -5,6 +5,7 @@ from scipy import special
 
 from stagewise.arrays import Array
 from stagewise.fitting.observations import Observations
+from stagewise.fitting.profile import crossings
 from stagewise.minimise import minimise
 from stagewise.models.binary import BinaryCurve
 
@@ -23,25 +24,18 @@ def ed50_limits(curve: BinaryCurve, data: Observations, level: float) -> Array:
     Ever steeper curves through the partial result approach the saturated likelihood. An ED50
     further off needs a shallower curve, which the doses on either side contradict.
     """
-    rate, failures = data.rate, data.n - data.y
-    saturated = (special.xlogy(data.y, rate) + special.xlog1py(failures, -rate)).sum()
-    floor = saturated - special.chdtri(1, 1 - level) / 2
-    partial, span = float(data.x[(data.y > 0) & (failures > 0)][0]), float(np.ptp(data.x))
+    partial = data.x[(data.y > 0) & (data.y < data.n)]
+    span = np.ptp(data.x, axis=0)
     direction = np.sign(((data.y - data.n * data.y.sum() / data.n.sum()) * data.x).sum())
 
-    def deviance(log_slope: Array, ed50: Array) -> Array:
+    def objective(log_slope: Array, ed50: Array) -> Array:
         c = curve.quantile(0.5) + direction * np.exp(log_slope)[:, None] * (data.x - ed50) / span
         return np.asarray(-curve.log_likelihood_at(c, data.n, data.y).sum(axis=1))
 
-    def is_excluded(angle: Array) -> Array:
-        ed50 = partial + span * np.tan(angle)
-        best = minimise(deviance, ed50, _SLOPES + np.zeros(2), 1e-10)
-        return np.asarray(-deviance(best[None], ed50)[0] < floor)
+    def profile(shift: Array) -> Array:
+        best = minimise(objective, partial + shift, _SLOPES, 1e-10)
+        return np.asarray(-objective(best[None], partial + shift)[0])
 
-    # Both limits at once, on an angle whose tangent is the distance, so that infinity is an end.
-    inner, outer = np.zeros(2), np.array([-1, 1]) * (np.pi / 2 - 1e-6)
-    bounded = is_excluded(outer)
-    for _ in range(34):
-        beyond = is_excluded(middle := (inner + outer) / 2)
-        inner, outer = np.where(beyond, inner, middle), np.where(beyond, middle, outer)
-    return np.where(bounded, partial + span * np.tan(inner), [-np.inf, np.inf])
+    drop, top = np.array(special.chdtri(1, 1 - level) / 2), data.saturated_log_likelihood(curve)
+    limits = partial + np.ravel(crossings(profile, span, drop, top))
+    return np.where(np.isnan(limits), [-np.inf, np.inf], limits)

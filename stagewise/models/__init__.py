@@ -1,7 +1,22 @@
-"""Response curves, their information functions Ψ, and dose scales."""
+"""What is measured (the family), the mean curve, and the scale of dose."""
 
-from stagewise.models.curve import Curve, Ratio
-from stagewise.models.model import Guess, Model, model_names
+from stagewise.models.curve import Curve, Gradient, Ratio, Theta
+from stagewise.models.families import Family
+from stagewise.models.guess import Guess
+from stagewise.models.model import Model, model_names
 from stagewise.models.targets import Target
+from stagewise.models.two_parameter import LinearPredictorCurve, TwoParameterCurve
 
-__all__ = ["Curve", "Guess", "Model", "Ratio", "Target", "model_names"]
+__all__ = [
+    "Curve",
+    "Family",
+    "Gradient",
+    "Guess",
+    "LinearPredictorCurve",
+    "Model",
+    "Ratio",
+    "Target",
+    "Theta",
+    "TwoParameterCurve",
+    "model_names",
+]

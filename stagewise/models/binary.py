@@ -3,17 +3,20 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from stagewise.arrays import Array, Values, ignoring_float_errors
-from stagewise.models.curve import Curve, Geometry, Kind, Likelihood, Ratio
+from stagewise.errors import StagewiseError
+from stagewise.models.curve import Ratio, Theta
+from stagewise.models.families import BINOMIAL
+from stagewise.models.two_parameter import Likelihood, LinearPredictorCurve
 
 
 class Tails(NamedTuple):
-    """log P, log(1 − P), and the two hazards P′/P and P′/(1 − P)."""
+    """log P, log(1 − P), the reverse hazard P′/P and the hazard P′/(1 − P)."""
 
     log_p: Array
     log_q: Array
@@ -26,14 +29,13 @@ class Tails(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BinaryCurve(Curve):
+class BinaryCurve(LinearPredictorCurve):
     """A response probability P(c). A subclass gives `tails`, `density_slope` and `quantile`."""
 
-    kind: ClassVar[Kind] = "binary"
+    family = BINOMIAL
 
     @property
     def plateaus(self) -> tuple[float, float]:
-        """The least and the most that P can be."""
         return 0.0, 1.0
 
     def tails(self, c: Array) -> Tails:
@@ -64,8 +66,20 @@ class BinaryCurve(Curve):
     def width(self) -> float:
         return float(self.quantile(0.9) - self.quantile(0.1))
 
-    def mean(self, c: Array, alpha: Values = None) -> Array:
+    def response(self, c: Array) -> Array:
         return np.asarray(np.exp(self.tails(c).log_p))
+
+    def link(self, mean: Values) -> Values:
+        floor, ceiling = self.plateaus
+        return self.quantile(np.clip((mean - floor) / (ceiling - floor), 1e-15, 1 - 1e-15))
+
+    def start(self, n: Array, y: Array) -> tuple[Array, Array]:
+        share = (y + 0.5) / (n + 1)
+        return self.quantile(share), n * share * (1 - share)
+
+    def variance(self, theta: Theta, x: Values) -> Array:
+        c = self.position(theta, x)
+        return np.asarray(self.response(c) * self.complement(c))
 
     def complement(self, c: Array) -> Array:
         """1 − P, with its digits where P is near 1."""
@@ -78,8 +92,16 @@ class BinaryCurve(Curve):
         curvature = up * reverse_hazard + down * hazard - score * self.density_slope(c)
         return Likelihood(y * log_p + (n - y) * log_q, score, curvature)
 
-    def effective_dose(self, alpha: Values, beta: Values, share: float) -> Ratio:
-        return Ratio(self.quantile(share) - alpha, (-1.0, 0.0), beta, (0.0, 1.0))
+    def effective_dose(self, theta: Theta, share: float) -> Ratio:
+        return Ratio(self.quantile(share) - theta[0], (-1.0, 0.0), theta[1], (0.0, 1.0))
+
+    def from_doses(self, x50: float, x90: float | None, sign: float) -> tuple[float, float]:
+        if x90 is None:
+            raise StagewiseError("One dose cannot stand for a curve. Give both ED50 and ED90.")
+        if x50 == x90:
+            raise StagewiseError("The guessed ED50 and ED90 are the same dose. Make them differ.")
+        beta = float(self.quantile(0.9) - self.quantile(0.5)) / (x90 - x50)
+        return float(self.quantile(0.5)) - beta * x50, beta
 
 
 class SymmetricCurve(BinaryCurve):
@@ -91,9 +113,9 @@ class SymmetricCurve(BinaryCurve):
 
     def _folded(self, c: Array) -> Tails:
         """The tails at −|c|."""
-        log_small, hazard = self.smaller_tail(np.abs(c))
+        log_small, own = self.smaller_tail(np.abs(c))
         small = np.exp(log_small)
-        return Tails(log_small, np.log1p(-small), hazard, hazard * small / (1 - small))
+        return Tails(log_small, np.log1p(-small), own, own * small / (1 - small))
 
     def tails(self, c: Array) -> Tails:
         (log_p, log_q, reverse_hazard, hazard), left = self._folded(c), c < 0
@@ -125,7 +147,7 @@ def _log_complement(log_p: Array) -> Array:
 
 
 class Logit(BinaryCurve, name="logit"):
-    geometry: ClassVar[Geometry] = "even"
+    geometry = "even"
 
     def tails(self, c: Array) -> Tails:
         log_p = _log_expit(c)
@@ -143,11 +165,11 @@ class Logit(BinaryCurve, name="logit"):
         odds = np.exp(-np.abs(c))
         return np.asarray(odds / np.square(1 + odds))
 
-    def mean(self, c: Array, alpha: Values = None) -> Array:
+    def response(self, c: Array) -> Array:
         return np.asarray(1 / (1 + np.exp(-c)))
 
     def complement(self, c: Array) -> Array:
-        return self.mean(-c)
+        return self.response(-c)
 
     def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
         held = np.maximum(c, -700)  # Beyond this, log P is c itself.
@@ -159,7 +181,7 @@ class Logit(BinaryCurve, name="logit"):
 
 
 class Probit(SymmetricCurve, name="probit"):
-    geometry: ClassVar[Geometry] = "even"
+    geometry = "even"
 
     def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
         scaled = special.erfcx(distance * math.sqrt(0.5))
@@ -177,7 +199,7 @@ class Probit(SymmetricCurve, name="probit"):
 
 
 class Laplace(SymmetricCurve, name="laplace"):
-    geometry: ClassVar[Geometry] = "even-cusp"
+    geometry = "even-cusp"
     cusps = (0.0,)
 
     def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
@@ -194,7 +216,7 @@ class Laplace(SymmetricCurve, name="laplace"):
 
 
 class DoubleReciprocal(SymmetricCurve, name="double-reciprocal"):
-    geometry: ClassVar[Geometry] = "even-cusp"
+    geometry = "even-cusp"
     cusps = (0.0,)
     concave = False
 
@@ -214,7 +236,7 @@ class DoubleReciprocal(SymmetricCurve, name="double-reciprocal"):
 
 
 class Cloglog(BinaryCurve, name="cloglog"):
-    geometry: ClassVar[Geometry] = "two-point"
+    geometry = "two-point"
 
     def tails(self, c: Array) -> Tails:
         held = np.clip(c, -300, 300)  # Beyond this, log P is c itself and 1 − P is nothing.
@@ -236,7 +258,7 @@ class Cloglog(BinaryCurve, name="cloglog"):
 @dataclass(frozen=True)
 class SkewedLogit(BinaryCurve, name="skewed-logit"):
     shape: float = 0.5
-    geometry: ClassVar[Geometry] = "two-point"
+    geometry = "two-point"
 
     def tails(self, c: Array) -> Tails:
         held = np.minimum(c, 600)  # Beyond this, log(1 − P) falls as −c.
@@ -266,7 +288,7 @@ class WithBackground(BinaryCurve):
     base: BinaryCurve
     rate: float
     falling: bool = False
-    geometry: ClassVar[Geometry] = "two-point"
+    geometry = "two-point"
     concave = False
 
     @property

@@ -1,118 +1,155 @@
-"""What the fitter and the planner need to know about a two-parameter curve."""
+"""The mean curve: one subject's expected response at x, given an array of parameters."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from stagewise.arrays import Array, Values
+from stagewise.arrays import Array, Values, clip
 from stagewise.errors import StagewiseError
+from stagewise.models.families import Family
 
-Kind = Literal["binary", "count", "rate", "design-only"]
-Geometry = Literal["even", "even-cusp", "type-II", "two-point", "formula", "unknown"]
+Theta = Any
+"""The parameters, a row each in the order of `parameter_names`, and a column for each problem."""
+Gradient = tuple[Values, ...]
+"""A derivative for each parameter."""
 
 CURVES: dict[str, type["Curve"]] = {}
+_BELOW_TYPICAL = 1000
 
 
 class Ratio(NamedTuple):
-    """A quantity top/bottom, with each part's gradient in (α, β), as Fieller's theorem needs."""
+    """A quantity top/bottom, with each part's gradient, as Fieller's theorem needs."""
 
     top: Values
-    top_gradient: tuple[Values, Values]
+    top_gradient: Gradient
     bottom: Values = 1.0
-    bottom_gradient: tuple[Values, Values] = (0.0, 0.0)
+    bottom_gradient: Gradient = ()
 
     @property
     def value(self) -> Values:
         return np.divide(self.top, self.bottom)
 
     @property
-    def gradient(self) -> tuple[Values, Values]:
-        (top_a, top_b), (bottom_a, bottom_b) = self.top_gradient, self.bottom_gradient
-        value = self.value
-        return (top_a - value * bottom_a) / self.bottom, (top_b - value * bottom_b) / self.bottom
+    def relative_gradient(self) -> Gradient:
+        """That of the logarithm of the bottom."""
+        parts = self.bottom_gradient or (0.0,) * len(self.top_gradient)
+        return tuple(part / self.bottom for part in parts)
 
-
-class Likelihood(NamedTuple):
-    """Each row's log-likelihood, its slope in c, and minus its second derivative."""
-
-    value: Array
-    score: Array
-    curvature: Array
+    @property
+    def gradient(self) -> Gradient:
+        value, pairs = self.value, zip(self.top_gradient, self.relative_gradient, strict=True)
+        return tuple(top / self.bottom - value * relative for top, relative in pairs)
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A curve on which one subject at position c has information Ψ(c)·(1, c)(1, c)ᵀ.
+    """A subclass that is given a name, as in `class Logit(BinaryCurve, name="logit")`, is a model.
 
-    The defaults are those of a generalised linear model, where c = α + βx. A subclass that is
-    given a name, as in `class Logit(BinaryCurve, name="logit")`, becomes a model.
+    It needs a `family`, `parameter_names`, `mean`, `gradient` and `typical_dose`.
     """
 
-    kind: ClassVar[Kind]
-    geometry: ClassVar[Geometry] = "unknown"
-    """The property of Ψ that decides its complete class."""
-    theorem: ClassVar[str] = "Corollary 3"
-    """Where the paper shows that a type II curve needs only the top dose and one more."""
+    family: ClassVar[Family]
+    parameter_names: ClassVar[tuple[str, ...]]
+    dose_parameters: ClassVar[tuple[int, ...]] = ()
+    """Which parameters are doses."""
+    is_positive: ClassVar[bool] = False
+    """Whether every parameter must be above 0."""
+    takes_scale: ClassVar[bool] = False
+    """Whether x may be any function of the dose. If not, it is the dose, and is never negative."""
+    informs_at_zero: ClassVar[bool] = True
+    """Whether the mean at dose 0 depends on the parameters."""
+    measures_from_zero: ClassVar[bool] = False
+    """Whether an effective dose is a change from the mean at dose 0, for want of a ceiling."""
     cusps: ClassVar[tuple[float, ...]] = ()
-    concave: ClassVar[bool] = True
-    """Whether the log-likelihood is concave, so that any start finds its maximum."""
-    parameter_names: ClassVar[tuple[str, str]] = ("α", "β")
+    """The positions at which the information has a corner."""
 
     def __init_subclass__(cls, name: str | None = None, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if name:
             CURVES[name] = cls
 
-    def psi(self, c: Array) -> Array:
-        raise NotImplementedError
-
-    def psi_slope(self, c: Array) -> Array:
-        """The derivative of log Ψ."""
-        step = 1e-6 * np.maximum(np.abs(c), 1e-3)
-        return np.asarray(np.log(self.psi(c + step) / self.psi(c - step)) / (2 * step))
-
-    def peak(self, lower: Array, upper: Array) -> Array:
-        """A position in each range at or near which Ψ is largest."""
-        return np.asarray(np.minimum(np.maximum(self.mode, lower), upper))
-
-    def check(self, lower: float, upper: float) -> None:
-        """Refuse a range of c on which Ψ cannot be used. The built-in curves have none."""
+    @classmethod
+    def parameter_keys(cls) -> Mapping[str, int]:
+        """Each parameter's row, by every name that a user may give it, in lower case."""
+        return {name.lower(): row for row, name in enumerate(cls.parameter_names)}
 
     @property
-    def mode(self) -> float:
-        return math.inf
+    def usual_targets(self) -> tuple[str, ...]:
+        """What a fit reports unasked. A goal is about the last, unless the criterion has its
+        own."""
+        return self.parameter_names
+
+    @property
+    def plateaus(self) -> tuple[float, float]:
+        """The least and the most that the mean can be, whatever the parameters."""
+        return -math.inf, math.inf
+
+    def mean(self, theta: Theta, x: Values) -> Array:
+        raise NotImplementedError
+
+    def gradient(self, theta: Theta, x: Values) -> Gradient:
+        """Of the mean."""
+        raise NotImplementedError
+
+    def variance(self, theta: Theta, x: Values) -> Array:
+        return self.family.variance(self.mean(theta, x))
+
+    def regressor(self, theta: Theta, x: Values) -> Array:
+        """f, a row for each parameter, where one subject's information is f·fᵀ."""
+        *gradient, spread = np.broadcast_arrays(
+            *self.gradient(theta, x), np.sqrt(self.variance(theta, x))
+        )
+        return np.asarray(np.array(gradient) / np.maximum(spread, 1e-300))
+
+    def log_likelihood(self, theta: Theta, x: Array, n: Array, y: Array) -> Array:
+        """Of each row."""
+        return self.family.log_likelihood(self.mean(theta, x), n, y)
+
+    def band(self, theta: Theta, x: Array, reach: Callable[[Gradient], Array]) -> tuple[Array, ...]:
+        """Limits for the mean. `reach` turns a quantity's gradient into its half-width."""
+        mean, half = self.mean(theta, x), reach(self.gradient(theta, x))
+        return mean - half, mean + half
+
+    def parameter(self, theta: Theta, row: int) -> Ratio:
+        return Ratio(theta[row], tuple(float(row == each) for each in range(len(theta))))
+
+    def effective_dose(self, theta: Theta, share: float) -> Ratio:
+        """The x at which `share` of the full response is reached."""
+        raise StagewiseError("This curve has no effective doses. Aim at one of its parameters.")
+
+    def reframe(self, theta: Theta, gradient: Gradient) -> Any:
+        """A gradient in the basis in which this curve's information is kept."""
+        return gradient
+
+    def ladder(self, start: Array, stop: Array, steps: Array) -> Array:
+        """The x of a first stage, at shares `steps` of the way."""
+        return np.asarray(start + (stop - start) * steps)
+
+    # Designs are searched on an axis of positions c, along which the curve changes at a steady
+    # pace. By default that is the logarithm of the dose, made linear near 0.
+
+    def typical_dose(self, theta: Theta) -> Values:
+        """A dose near which the curve changes most."""
+        raise NotImplementedError
+
+    def position(self, theta: Theta, x: Values) -> Values:
+        return np.arcsinh(_BELOW_TYPICAL * x / self.typical_dose(theta)) + np.zeros_like(theta[0])
+
+    def locate(self, theta: Theta, c: Values) -> Values:
+        """The inverse of `position`."""
+        return np.sinh(c) * self.typical_dose(theta) / _BELOW_TYPICAL
 
     @property
     def width(self) -> float:
         """The span of c over which most of the response happens."""
         return math.log(20)
 
-    def position(self, alpha: Values, beta: Values, x: Values) -> Values:
-        return alpha + beta * x
+    def focus(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Where in each range a subject tells most, and over what distance that changes."""
+        return clip(math.asinh(_BELOW_TYPICAL), lower, upper), np.fmin(upper - lower, 0.5)
 
-    def locate(self, alpha: Values, beta: Values, c: Values) -> Values:
-        """The inverse of `position`."""
-        return (c - alpha) / beta
-
-    def reframe(self, alpha: Values, beta: Values, gradient: tuple[Values, Values]) -> Any:
-        """Turn a gradient in (α, β) into the basis in which a subject's regressor is (1, c)."""
-        return gradient[0], alpha * gradient[0] + beta * gradient[1]
-
-    def mean(self, c: Array, alpha: Values) -> Array:
-        raise StagewiseError("A model given by Ψ alone has no mean. Give P(c) as `probability`.")
-
-    def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
-        raise NotImplementedError
-
-    def log_likelihood_at(self, c: Array, n: Array, y: Array) -> Array:
-        """The likelihood's `value` alone, which some curves can give more quickly."""
-        return self.likelihood(c, n, y).value
-
-    def effective_dose(self, alpha: Values, beta: Values, share: float) -> Ratio:
-        """The x at which `share` of the full response is reached."""
-        raise StagewiseError(
-            "A model given by Ψ alone has no effective doses. Give P(c) as `probability`, "
-            "or choose a criterion such as D."
-        )
+    def check(self, lower: float, upper: float) -> None:
+        """Refuse a range of c on which the curve cannot be used. The built-in ones have none."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
@@ -12,9 +12,11 @@ from scipy.special import log_expit, logit
 from stagewise.arrays import Array, Values, clip, first_best, ignoring_float_errors, pick
 from stagewise.errors import StagewiseError
 from stagewise.models.binary import BinaryCurve, Tails
-from stagewise.models.curve import Curve, Geometry, Kind
+from stagewise.models.curve import Ratio, Theta
+from stagewise.models.families import UNOBSERVED
 from stagewise.models.formula import derivative, parse
 from stagewise.models.program import Program, corner_positions, nodes
+from stagewise.models.two_parameter import LinearPredictorCurve
 
 _FAINTEST = 1e-60
 _FARTHEST = 1e6
@@ -26,12 +28,12 @@ def _program(text: str) -> Program:
 
 
 @dataclass(frozen=True)
-class PsiCurve(Curve):
+class PsiCurve(LinearPredictorCurve):
     """Ψ alone: enough to design, though not to fit."""
 
     formula: str
-    kind: ClassVar[Kind] = "design-only"
-    geometry: ClassVar[Geometry] = "formula"
+    family = UNOBSERVED
+    geometry = "formula"
 
     def __post_init__(self) -> None:
         parse(self.formula)
@@ -57,6 +59,16 @@ class PsiCurve(Curve):
         c = clip(np.sinh(np.linspace(np.arcsinh(lower), np.arcsinh(upper), 401)), lower, upper)
         c = np.vstack([lower, upper, clip(0.0, lower, upper), c])
         return pick(c, first_best(-self.psi(c)))
+
+    @property
+    def usual_targets(self) -> tuple[str, ...]:
+        return ("slope",)
+
+    def effective_dose(self, theta: Theta, share: float) -> Ratio:
+        raise StagewiseError(
+            "A model given by Ψ alone has no effective doses. Give P(c) as `probability`, "
+            "or choose a criterion such as D."
+        )
 
     def check(self, lower: float, upper: float) -> None:
         c = nodes(lower, upper, 40)
@@ -90,7 +102,7 @@ class ProbabilityCurve(BinaryCurve):
     extended precision, and continued as straight lines once P is within 1e-60 of 0 or 1."""
 
     formula: str
-    geometry: ClassVar[Geometry] = "formula"
+    geometry = "formula"
     concave = False
 
     def __post_init__(self) -> None:

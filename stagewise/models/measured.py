@@ -1,19 +1,22 @@
-"""Curves for responses that are counted or measured."""
+"""The two-parameter curves for responses that are counted or measured."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from stagewise.arrays import Array, Values
-from stagewise.models.curve import Curve, Geometry, Kind, Likelihood, Ratio
+from stagewise.models.curve import Gradient, Ratio, Theta
+from stagewise.models.families import NORMAL, POISSON
+from stagewise.models.two_parameter import Likelihood, LinearPredictorCurve, TwoParameterCurve
 
 
-class Poisson(Curve, name="poisson"):
+class LogLinear(LinearPredictorCurve, name="poisson"):
     """A count with mean eᶜ for each unit of exposure."""
 
-    kind: ClassVar[Kind] = "count"
-    geometry: ClassVar[Geometry] = "type-II"
+    family = POISSON
+    measures_from_zero = True
+    geometry = "type-II"
     theorem = "Theorem 4"
 
     def psi(self, c: Array) -> Array:
@@ -22,31 +25,49 @@ class Poisson(Curve, name="poisson"):
     def psi_slope(self, c: Array) -> Array:
         return np.ones_like(c)
 
-    def mean(self, c: Array, alpha: Values) -> Array:
+    def response(self, c: Array) -> Array:
         return np.asarray(np.exp(c))
+
+    def link(self, mean: Values) -> Values:
+        return np.log(mean)
+
+    def start(self, n: Array, y: Array) -> tuple[Array, Array]:
+        return self.link((y + 0.5) / np.maximum(n, 1e-300)), (y + 0.5) * (n > 0)
 
     def likelihood(self, c: Array, n: Array, y: Array) -> Likelihood:
         expected = n * np.exp(np.minimum(c, 600))
         return Likelihood(y * c - expected, y - expected, expected)
 
-    def effective_dose(self, alpha: Values, beta: Values, share: float) -> Ratio:
-        """Counts have no ceiling: EDp is the dose that moves the count p% from that at dose 0."""
-        change = np.where(np.less(beta, 0), math.log1p(-share), math.log1p(share))
-        return Ratio(change, (0.0, 0.0), beta, (0.0, 1.0))
+    def effective_dose(self, theta: Theta, share: float) -> Ratio:
+        change = np.where(np.less(theta[1], 0), math.log1p(-share), math.log1p(share))
+        return Ratio(change, (0.0, 0.0), theta[1], (0.0, 1.0))
+
+    def from_doses(self, x50: float, x90: float | None, sign: float) -> tuple[float, float]:
+        return 0.0, math.log1p(0.5 * sign) / x50
 
 
-class MichaelisMenten(Curve, name="michaelis-menten"):
-    """A rate αx/(β + x) with normal errors.
+class MichaelisMenten(TwoParameterCurve, name="michaelis-menten"):
+    """A rate Vmax·x/(Km + x).
 
-    Its position is the saturation c = x/(β + x), the paper's c divided by α. The regressor is
-    then c·(1, α(c − 1)/β), so Ψ = c² and the other curves' machinery applies unchanged.
+    Its position is the saturation c = x/(Km + x), the paper's c divided by Vmax. The gradient is
+    then c·(1, Vmax·(c − 1)/Km), so Ψ = c².
     """
 
-    kind: ClassVar[Kind] = "rate"
-    geometry: ClassVar[Geometry] = "type-II"
+    family = NORMAL
+    parameter_names = ("Vmax", "Km")
+    dose_parameters = (1,)
+    is_positive = True
+    informs_at_zero = False
+    geometry = "type-II"
     theorem = "Theorem 5"
     concave = False
-    parameter_names = ("Vmax", "Km")
+
+    def mean(self, theta: Theta, x: Values) -> Array:
+        return np.asarray(theta[0] * self.position(theta, x))
+
+    def gradient(self, theta: Theta, x: Values) -> Gradient:
+        c = self.position(theta, x)
+        return c, -theta[0] * c / (theta[1] + x)
 
     def psi(self, c: Array) -> Array:
         return np.asarray(c * c)
@@ -58,20 +79,25 @@ class MichaelisMenten(Curve, name="michaelis-menten"):
     def width(self) -> float:
         return 0.8
 
-    def position(self, alpha: Values, beta: Values, x: Values) -> Values:
-        return 1 / (1 + np.divide(beta, x))
+    def position(self, theta: Theta, x: Values) -> Values:
+        return 1 / (1 + np.divide(theta[1], x))
 
-    def locate(self, alpha: Values, beta: Values, c: Values) -> Values:
-        return beta * c / (1 - c)
+    def locate(self, theta: Theta, c: Values) -> Values:
+        return theta[1] * c / (1 - c)
 
-    def reframe(self, alpha: Values, beta: Values, gradient: tuple[Values, Values]) -> Any:
-        return gradient[0], gradient[0] + beta / alpha * gradient[1]
+    def reframe(self, theta: Theta, gradient: Gradient) -> Any:
+        return gradient[0], gradient[0] + theta[1] / theta[0] * gradient[1]
 
-    def mean(self, c: Array, alpha: Values) -> Array:
-        return np.asarray(alpha * c)
+    def ladder(self, start: Array, stop: Array, steps: Array) -> Array:
+        # Km could be anywhere on a log scale, and dose 0 says nothing of it.
+        return np.asarray(stop * (np.maximum(start, stop / 100) / stop) ** (1 - steps))
 
-    def effective_dose(self, alpha: Values, beta: Values, share: float) -> Ratio:
-        # Km is the ratio of the two coefficients in 1/mean = 1/α + (β/α)/x.
-        odds = share / (1 - share)
-        top = odds * beta / alpha
-        return Ratio(top, (-top / alpha, odds / alpha), 1 / alpha, (-1 / alpha**2, 0.0))
+    def parameter(self, theta: Theta, row: int) -> Ratio:
+        # Km is the ED50, whose form as a ratio gives it the same interval under either name.
+        return self.effective_dose(theta, 0.5) if row else super().parameter(theta, row)
+
+    def effective_dose(self, theta: Theta, share: float) -> Ratio:
+        # Km is the ratio of the two coefficients in 1/mean = 1/Vmax + (Km/Vmax)/x.
+        (vmax, km), odds = theta, share / (1 - share)
+        top = odds * km / vmax
+        return Ratio(top, (-top / vmax, odds / vmax), 1 / vmax, (-1 / vmax**2, 0.0))

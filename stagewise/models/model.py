@@ -1,4 +1,4 @@
-"""A model as the user states it, and a guess at its parameters."""
+"""A model as the user states it."""
 
 import math
 from dataclasses import KW_ONLY, asdict, dataclass, replace
@@ -8,9 +8,10 @@ from typing import Any, Literal
 import numpy as np
 
 from stagewise.arrays import Array, Values, ignoring_float_errors
-from stagewise.errors import StagewiseError, finite_number, one_of, positive_number
-from stagewise.models import binary, measured
-from stagewise.models.curve import CURVES, Curve, Kind
+from stagewise.errors import StagewiseError, finite_number, one_of
+from stagewise.models import binary, measured  # noqa: F401  (Importing a curve names it.)
+from stagewise.models.curve import CURVES, Curve, Theta
+from stagewise.models.families import Family
 from stagewise.models.targets import Target
 
 SCALES = ("linear", "log10", "ln", "auto")
@@ -52,15 +53,16 @@ class Model:
         settle("background", self._checked_background())
         if self.direction is not None:
             settle("direction", one_of(self.direction, ("rising", "falling"), "direction"))
-        if self.kind != "binary" and self.background:
+        if not self.family.has_ceiling and self.background:
             raise StagewiseError(
                 f"A background response is for yes-or-no data, not for {self.name}. Leave it out."
             )
-        if self.kind == "rate" and (self.is_log or self.direction == "falling"):
+        if self.is_log and not self.curve.takes_scale:
             raise StagewiseError(
-                "A Michaelis–Menten curve rises with the dose itself. "
-                "Use the linear scale and leave out the direction."
+                f"The {self.name} curve takes the dose itself. Use the linear scale."
             )
+        if self.direction == "falling" and self.curve.is_positive:
+            raise StagewiseError(f"The {self.name} curve rises with dose. Leave out the direction.")
 
     def _checked_name(self) -> str:
         if self.probability is None and self.psi is None:
@@ -95,8 +97,13 @@ class Model:
         return _curve(self.name, self.shape, rate, self.sign < 0, self.probability, self.psi)
 
     @property
-    def kind(self) -> Kind:
-        return self.curve.kind
+    def family(self) -> Family:
+        return self.curve.family
+
+    @property
+    def kind(self) -> str:
+        """The family's name: "binary", "count", "rate" or "design-only"."""
+        return self.family.kind
 
     @property
     def is_log(self) -> bool:
@@ -109,17 +116,25 @@ class Model:
 
     @property
     def has_effective_doses(self) -> bool:
-        return self.kind in ("binary", "rate") or (self.kind == "count" and not self.is_log)
+        return self.family.can_be_fitted and not (self.curve.measures_from_zero and self.is_log)
+
+    @property
+    def least_dose(self) -> float:
+        """The lowest dose that the curve is defined at, or near."""
+        return -math.inf if self.curve.takes_scale and not self.is_log else 0.0
 
     def check_target(self, target: Target) -> None:
-        if target.percent is not None and self.kind == "count" and self.is_log:
+        if target.row(self.curve) is None and self.curve.measures_from_zero and self.is_log:
             raise StagewiseError(
                 f"For counts, {target.name} is measured from the count at dose 0, which a log "
                 "scale does not have. Use the linear scale, or aim at the slope."
             )
 
     def is_dose(self, target: Target) -> bool:
-        return target.percent is not None or (self.kind == "rate" and target.parameter == 1)
+        return target.row(self.curve) in (None, *self.curve.dose_parameters)
+
+    def is_never_negative(self, target: Target) -> bool:
+        return self.curve.is_positive or (self.curve.measures_from_zero and self.is_dose(target))
 
     def with_background(self, rate: float) -> "Model":
         return replace(self, background=rate)
@@ -133,7 +148,7 @@ class Model:
         """With the scale "auto" settled: log10 for yes-or-no data on a dilution series."""
         if self.scale != "auto":
             return self
-        is_log = self.kind == "binary" and _is_dilution_series(doses)
+        is_log = self.family.has_ceiling and _is_dilution_series(doses)
         return replace(self, scale="log10" if is_log else "linear")
 
     @ignoring_float_errors
@@ -151,15 +166,17 @@ class Model:
         return np.asarray(np.exp(x * math.log(10) if self.scale == "log10" else x))
 
     def is_informative(self, dose: Array) -> Array:
-        """Which doses say anything of α and β: on a log scale and for rates, 0 does not."""
-        return dose > 0 if self.is_log or self.kind == "rate" else np.ones(dose.shape, dtype=bool)
+        """Which doses say anything of the parameters. Dose 0 may not, as on a log scale."""
+        is_silent = self.is_log or not self.curve.informs_at_zero
+        return dose > 0 if is_silent else np.ones(dose.shape, dtype=bool)
 
     @ignoring_float_errors
+    def expected(self, theta: Theta, dose: Values) -> Array:
+        return self.curve.mean(theta, self.to_x(dose))
+
     def mean(self, alpha: Values, beta: Values, dose: Values) -> Array:
         """One subject's expected response."""
-        curve = self.curve
-        c = curve.position(alpha, beta, self.to_x(dose))
-        return curve.mean(np.clip(c, -1e100, 1e100), alpha)
+        return self.expected((alpha, beta), dose)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -218,57 +235,3 @@ def _curve(
     if background and isinstance(curve, binary.BinaryCurve):
         return binary.WithBackground(curve, background, falling)
     return curve
-
-
-@dataclass(frozen=True)
-class Guess:
-    """A model with values for α and β that do not come from data."""
-
-    model: Model
-    alpha: float
-    beta: float
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
-            raise StagewiseError('A guess starts with a Model, as in Guess(Model("logit"), 0, 1).')
-        names = self.model.curve.parameter_names
-        check = positive_number if self.model.kind == "rate" else finite_number
-        object.__setattr__(self, "alpha", check(self.alpha, f"The guess for {names[0]}"))
-        object.__setattr__(self, "beta", check(self.beta, f"The guess for {names[1]}"))
-        if self.beta == 0:
-            raise StagewiseError("A slope of 0 means that dose has no effect. Guess another β.")
-        if self.model.scale == "auto":
-            raise StagewiseError(
-                'α and β mean different things on each scale, so a guess cannot use "auto". '
-                "Give the scale: linear, log10 or ln."
-            )
-        object.__setattr__(self, "model", self.model.sloping(self.beta))
-
-    @classmethod
-    def from_doses(
-        cls,
-        model: Model,
-        *,
-        ed50: float | None = None,
-        ed90: float | None = None,
-        km: float | None = None,
-        vmax: float = 1.0,
-    ) -> "Guess":
-        """A guess in the lab's terms: ED50 and ED90; Km for rates; ED50 alone for counts."""
-        curve = model.curve
-        if isinstance(curve, measured.MichaelisMenten):
-            return cls(model, vmax, positive_number(ed50 if km is None else km, "The guessed Km"))
-        if km is not None:
-            raise StagewiseError(f"Km belongs to michaelis-menten. For {model.name}, guess ED50.")
-        if ed50 is None or (ed90 is None and model.kind == "binary"):
-            raise StagewiseError("One dose cannot stand for a curve. Give both ED50 and ED90.")
-        check = positive_number if model.is_log or model.kind == "count" else finite_number
-        x50 = float(model.to_x(check(ed50, "The guessed ED50")))
-        if not isinstance(curve, binary.BinaryCurve):
-            model.check_target(Target.ed(50))
-            return cls(model, 0.0, float(curve.effective_dose(0.0, model.sign, 0.5).top) / x50)
-        x90 = float(model.to_x(check(ed90, "The guessed ED90")))
-        if x50 == x90:
-            raise StagewiseError("The guessed ED50 and ED90 are the same dose. Make them differ.")
-        beta = float(curve.quantile(0.9) - curve.quantile(0.5)) / (x90 - x50)
-        return cls(model, float(curve.quantile(0.5)) - beta * x50, beta)

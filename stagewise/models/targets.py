@@ -3,19 +3,17 @@
 import re
 from dataclasses import dataclass
 
-from stagewise.arrays import Values
+from stagewise.display import listing
 from stagewise.errors import StagewiseError, finite_number
-from stagewise.models.curve import Curve, Ratio
+from stagewise.models.curve import CURVES, Curve, Ratio, Theta
 
 _EFFECTIVE_DOSE = re.compile(r"(ED|LD|LC|EC|IC|ID)\s*(-?\d+(?:\.\d*)?)", re.IGNORECASE)
-_PARAMETERS = {"alpha": 0, "intercept": 0, "vmax": 0, "beta": 1, "slope": 1, "km": 1}
 
 
 @dataclass(frozen=True)
 class Target:
     name: str
     percent: float | None = None
-    parameter: int = 0
 
     @classmethod
     def ed(cls, percent: float, prefix: str = "ED") -> "Target":
@@ -32,9 +30,9 @@ class Target:
         text = text.strip()
         if match := _EFFECTIVE_DOSE.fullmatch(text):
             return cls.ed(float(match[2]), match[1].upper())
-        if (name := text.lower()) in _PARAMETERS:
-            spelling = name.capitalize() if name in ("vmax", "km") else name
-            return cls(spelling, parameter=_PARAMETERS[name])
+        name = text.lower()
+        if any(name in curve.parameter_keys() for curve in CURVES.values()):
+            return cls(name.capitalize() if name in ("vmax", "km") else name)
         return None
 
     @classmethod
@@ -43,12 +41,16 @@ class Target:
             return target
         raise StagewiseError(f'Unknown target "{text}". Try ED50, alpha, slope, Vmax or Km.')
 
-    def ratio(self, curve: Curve, alpha: Values, beta: Values) -> Ratio:
+    def row(self, curve: Curve) -> int | None:
+        """Which of the curve's parameters this is; None for an effective dose."""
         if self.percent is not None:
-            return curve.effective_dose(alpha, beta, self.percent / 100)
-        if self.parameter == 0:
-            return Ratio(alpha, (1.0, 0.0))
-        # Km is the ED50, whose form as a ratio gives it the same interval under either name.
-        if curve.kind == "rate":
-            return curve.effective_dose(alpha, beta, 0.5)
-        return Ratio(beta, (0.0, 1.0))
+            return None
+        if (row := curve.parameter_keys().get(self.name.lower())) is None:
+            names = listing(curve.parameter_names)
+            raise StagewiseError(f'This curve has no "{self.name}". Its parameters are {names}.')
+        return row
+
+    def ratio(self, curve: Curve, theta: Theta) -> Ratio:
+        if (row := self.row(curve)) is not None:
+            return curve.parameter(theta, row)
+        return curve.effective_dose(theta, (self.percent or 0) / 100)

@@ -7,13 +7,12 @@ import numpy as np
 from stagewise.arrays import Array
 from stagewise.display import at_least, exact, listing, percent
 from stagewise.errors import Notice
-from stagewise.fitting.diagnostics import never_saturates
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.michaelis_menten import never_saturates
 from stagewise.fitting.observations import Observations
-from stagewise.models import Guess
+from stagewise.models.measured import MichaelisMenten
 from stagewise.planning.plan import Design
 from stagewise.planning.strategy import Move, Planner, Solution
-from stagewise.planning.under_protocol import is_one_dose
 
 
 def reason(move: Move, planner: Planner, design: Design, basis: str, efficiency: float) -> str:
@@ -51,7 +50,7 @@ def notices(
     doses = np.unique(np.r_[tested, model.to_x(planned[model.is_informative(planned)])]).size
     if doses < 2:
         yield Notice("one-dose", "One dose cannot give a curve. A later stage will add another.")
-    elif move == Move.OPTIMISE and is_one_dose(problem, solution.support)[0]:
+    elif move == Move.OPTIMISE and problem.cannot_be_fitted(solution.support)[0]:
         yield Notice(
             "one-dose-optimum",
             "In theory one dose alone is best, but no curve could be fitted to it. This stage "
@@ -63,7 +62,12 @@ def notices(
             "The study will have only two doses, and any curve fits two, so the model's shape "
             "cannot be tested. To test it, set the minimum number of doses to 3 or more.",
         )
-    if fit and model.kind == "count" and planner.protocol.exposure == 1 and np.any(fit.data.n != 1):
+    if (
+        fit
+        and model.family.has_exposure
+        and planner.protocol.exposure == 1
+        and np.any(fit.data.n != 1)
+    ):
         yield Notice(
             "unit-exposure",
             "Each subject here is one unit of exposure. If yours have more or less, set the "
@@ -79,17 +83,15 @@ def notices(
             "no-controls", "The background is estimated without controls. Add some to the protocol."
         )
     if move == Move.OPTIMISE:
-        yield from _targets_out_of_range(
-            planner, Guess(model, solution.frame.alpha[0], solution.frame.beta[0])
-        )
+        yield from _targets_out_of_range(planner, solution.space.theta[:, 0])
     elif fit and tested.size:
         yield from _range_exhausted(planner, fit, tested)
 
 
-def _targets_out_of_range(planner: Planner, at: Guess) -> Iterator[Notice]:
+def _targets_out_of_range(planner: Planner, theta: Array) -> Iterator[Notice]:
     model, (low, high) = planner.model, planner.dose_range
     for target in filter(model.is_dose, planner.criterion.targets):
-        dose = model.to_dose(target.ratio(model.curve, at.alpha, at.beta).value)
+        dose = model.to_dose(target.ratio(model.curve, theta).value)
         if not low <= dose <= high:
             yield Notice(
                 "range-too-narrow",
@@ -102,11 +104,11 @@ def _range_exhausted(planner: Planner, fit: Fit, tested: Array) -> Iterator[Noti
     model, (low, high) = planner.model, planner.search_range()
     at_top = tested.max() >= high - (high - low) / 20
     at_bottom = tested.min() <= low + (high - low) / 20
-    total, binary = fit.data.response[model.is_informative(fit.data.dose)], model.kind == "binary"
+    total, binary = fit.data.response[model.is_informative(fit.data.dose)], model.family.has_ceiling
     none = fit.status == "no-responses" or not total.any()
     every = binary and total.sum() == fit.data.subjects - fit.controls.subjects
     wants_higher, wants_lower = (none, every) if model.sign > 0 else (every, none)
-    if fit.status == "unbounded" and model.kind == "rate":
+    if fit.status == "unbounded" and isinstance(model.curve, MichaelisMenten):
         wants_higher = never_saturates(Observations.of(model, fit.data))
         wants_lower = not wants_higher and tested.min() <= low
     if wants_higher and at_top:

@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from stagewise.arrays import ignoring_float_errors
+from stagewise.data import Data
 from stagewise.design.criteria import Criterion, criterion_from
-from stagewise.design.paper.information import Information
-from stagewise.design.paper.search import optimise, prove
+from stagewise.design.solve import optimise, prove
 from stagewise.display import Displayed, Section, Table, percent, plural
 from stagewise.errors import StagewiseError
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.observations import Observations
 from stagewise.models import Guess
-from stagewise.planning.dose_problem import Frame, loewner_step
+from stagewise.planning.dose_problem import PaperSpace
 from stagewise.planning.next_stage import as_guess, design_rows, range_of
 from stagewise.planning.protocol import checked_range
 from stagewise.planning.reduction import Reduction, reduce
@@ -81,20 +80,19 @@ def check(
         model, range_of(model, rows.dose) if dose_range is None else dose_range, may_be_open=True
     )
     dominating = reduce(guess, rows.dose, rows.n, ends)
-    frame = Frame(model, *ends, np.array([guess.alpha]), np.array([guess.beta]))
-    if isinstance(at, Fit) and at.inference:
-        frame.inflation = at.inference.inflation
-    own = frame.information(rows.dose[:, None], rows.n[:, None])
-    nothing = Information(*np.zeros((3, 1)))
-    usual = ["D", "A", "E", *(("Vmax", "Km") if model.kind == "rate" else ("alpha", "slope"))]
-    usual += ["ED10", "ED50", "ED90"] * (model.kind == "binary")
+    inflation = at.inference.inflation if isinstance(at, Fit) and at.inference else 1.0
+    space, nothing = (
+        PaperSpace(model, *ends, guess.theta, inflation),
+        Observations.of(model, Data()),
+    )
+    names = ("alpha", "slope") if model.curve.takes_scale else model.curve.parameter_names
+    usual = ["D", "A", "E", *names, *["ED10", "ED50", "ED90"] * model.family.has_ceiling]
     efficiency = {}
     for criterion in map(criterion_from, criteria or usual):
         for target in criterion.targets:
             model.check_target(target)
-        problem = frame.problem(criterion, nothing, rows.subjects)
-        best = prove(problem, optimise(problem, loewner_step(problem)))[0]
-        efficiency[criterion.name] = float(
-            min(best.loss[0] / problem.loss(own * (problem.scale / rows.subjects))[0], 1)
-        )
+        problem = space.problem(criterion, nothing, rows.subjects)
+        best = prove(problem, optimise(problem))[0]
+        own = space.loss(problem, rows.dose[:, None], rows.n[:, None] / rows.subjects)
+        efficiency[criterion.name] = float(min(best.loss[0] / own[0], 1))
     return Check(rows.subjects, efficiency, dominating)

@@ -7,14 +7,14 @@ import numpy as np
 
 from stagewise.arrays import Array, Values, clip, first_best, pick, select
 from stagewise.design.problem import Problem
-from stagewise.planning.dose_problem import Frame
+from stagewise.planning.dose_problem import DesignSpace
 
 LEAST_EFFICIENCY = 0.999
 _POWERS = np.array([float(f"1e{power}") for power in range(309)])
 
 
 def short_doses(
-    frame: Frame,
+    space: DesignSpace,
     problem: Problem,
     dose: Array,
     weights: Array,
@@ -27,12 +27,12 @@ def short_doses(
     No dose moves further than `leeway` on the curve's axis. Up to three doses that are free to
     move are tried both up and down.
     """
-    c, result, active = frame.position(dose), dose.copy(), np.arange(problem.size)
+    c, result, active = space.position(dose), dose.copy(), np.arange(problem.size)
     allowed = np.where(any_cost, np.inf, problem.value(c, weights) / LEAST_EFFICIENCY)
     size, is_free = np.abs(dose), np.all(np.isinf(leeway))
-    if not frame.model.is_log and frame.low <= 0 <= frame.high:
+    if not space.model.is_log and space.low <= 0 <= space.high:
         # Near zero, significant digits would only spell out rounding noise.
-        below, above = (frame.dose(problem.inside(c + side * problem.unit / 8)) for side in (-1, 1))
+        below, above = (space.dose(problem.inside(c + side * problem.unit / 8)) for side in (-1, 1))
         size = np.maximum(size, np.abs(above - below))
     exponent = np.floor(np.log10(np.maximum(size, 1e-250)) + 1e-9).astype(int)
     turns = _turns(len(dose) if is_free and len(dose) <= 3 else 0)
@@ -42,10 +42,10 @@ def short_doses(
         scaled = dose * up / down
         nearest = np.floor(scaled + 0.500001)
         whole = nearest[:, None] + turns * np.copysign(1, scaled - nearest + 1e-6)[:, None]
-        options = clip(whole * down[:, None] / up[:, None], frame.low, frame.high)
+        options = clip(whole * down[:, None] / up[:, None], space.low, space.high)
         if not is_free:
             options = np.where(np.asarray(leeway)[:, None] > 0, options, dose[:, None])
-        moved = frame.position(options)
+        moved = space.position(options)
         losses = problem.value(moved, weights[:, None])
         best = first_best(losses)
         good = pick(losses, best) <= allowed
@@ -54,8 +54,8 @@ def short_doses(
         result[:, active[good]] = pick(options, best)[:, good]
         if good.all():
             break
-        state = frame, problem, dose, weights, c, active, allowed, leeway, exponent
-        frame, problem, dose, weights, c, active, allowed, leeway, exponent = select(
+        state = space, problem, dose, weights, c, active, allowed, leeway, exponent
+        space, problem, dose, weights, c, active, allowed, leeway, exponent = select(
             state, np.flatnonzero(~good)
         )
     return np.asarray(result + 0.0)

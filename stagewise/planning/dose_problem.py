@@ -1,83 +1,129 @@
-"""The bridge between a lab's doses and the curve's own axis, at a batch of parameter values."""
+"""The design problem in doses, at a batch of parameter values, and its way to either solver."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip
 from stagewise.design.criteria import Criterion
+from stagewise.design.general.information import InformationMatrix
+from stagewise.design.general.problem import MatrixProblem
 from stagewise.design.paper.classes import SupportClass, complete_class
 from stagewise.design.paper.information import Information
+from stagewise.design.paper.problem import AxisProblem
 from stagewise.design.problem import Problem
 from stagewise.errors import StagewiseError
 from stagewise.fitting.observations import Observations
-from stagewise.models import Model
+from stagewise.models import Model, TwoParameterCurve
+
+SOLVERS = ("auto", "classes", "exchange")
+_TO_CONTROLS = 2
+"""Controls stand this far below the range on the curve's axis, where no dose is."""
 
 
 @dataclass
-class Frame(Batch):
+class DesignSpace(Batch):
+    """The doses from `low` to `high`, seen as positions on the curve's own axis."""
+
     model: Model
     low: float
     high: float
-    alpha: Array
-    beta: Array
+    theta: Array
     inflation: Values = 1.0
     """How much heterogeneity, and Student's t, widen the fit's squared intervals."""
 
     def position(self, dose: Values) -> Array:
-        return np.asarray(self.model.curve.position(self.alpha, self.beta, self.model.to_x(dose)))
+        return np.asarray(self.model.curve.position(self.theta, self.model.to_x(dose)))
 
     def dose(self, c: Array) -> Array:
         """The dose at each position, exactly the range's end where it is that but for rounding."""
-        x = self.model.curve.locate(self.alpha, self.beta, c)
+        x = self.model.curve.locate(self.theta, c)
         dose = clip(self.model.to_dose(x), self.low, self.high)
         for end in (self.low, self.high):
             if math.isfinite(end):
                 dose = np.where(c == self.position(end), end, dose)
         return dose
 
-    def information(self, dose: Array, counts: Array) -> Information:
-        """The information of some doses, one row each. Controls have none."""
-        rows = Observations.of_rows(self.model, dose, counts, counts)
-        return rows.information(self.model.curve, self.alpha, self.beta)
-
     def ends(self) -> tuple[Array, Array]:
         """The range on the curve's axis. A falling curve swaps its ends."""
-        positive = self.model.is_log or self.model.kind == "rate"
-        first = self.position(max(self.low, 0) if positive else self.low)
-        second = self.position(self.high)
+        first, second = (
+            self.position(max(self.low, self.model.least_dose)),
+            self.position(self.high),
+        )
         return np.minimum(first, second), np.maximum(first, second)
 
-    def describe(self, support_class: SupportClass) -> str:
-        """The class on this range, in words, for a batch of one."""
+    def rows(self, dose: Array, counts: Array) -> Observations:
+        return Observations.of_rows(self.model, dose, counts, counts)
+
+    def problem(self, criterion: Criterion, earlier: Observations, subjects: float) -> Problem:
+        """For a stage of `subjects`, after the `earlier` rows."""
+        raise NotImplementedError
+
+    def loss(self, problem: Any, dose: Array, weights: Array) -> Array:
+        """Of the earlier stages and a design in doses, whose weights are shares of the stage."""
+        used = self.model.is_informative(dose)
+        return np.asarray(
+            problem.value(np.where(used, self.position(dose), problem.anchor), weights * used)
+        )
+
+    def describe(self, problem: Any) -> str:
+        """Where the optimum was sought, in words, for a batch of one."""
+        raise NotImplementedError
+
+    def sensitivity_terms(self, problem: Any, form: Any, level: float) -> tuple[float, ...]:
+        """The certificate's quadratic form over `level`, as `Design` keeps it."""
+        raise NotImplementedError
+
+
+class PaperSpace(DesignSpace):
+    """For the paper's solver."""
+
+    @property
+    def curve(self) -> TwoParameterCurve:
+        curve = self.model.curve
+        assert isinstance(curve, TwoParameterCurve)
+        return curve
+
+    def problem(self, criterion: Criterion, earlier: Observations, subjects: float) -> AxisProblem:
+        curve, (lower, upper) = self.curve, self.ends()
+        if math.isinf(self.high - self.low):
+            lower, upper = self._closed(lower, upper)
+        curve.check(*(span := (float(lower.min()), float(upper.max()))))
+        return AxisProblem.of(
+            curve,
+            loewner_step(curve, *span),
+            (lower, upper),
+            earlier.information(curve, self.theta),
+            criterion.loss(curve, self.theta),
+            subjects,
+            self.inflation if criterion.is_interval else 1.0,
+        )
+
+    @property
+    def _rises(self) -> bool:
+        """Whether the position grows with the dose."""
+        return bool(self.theta[1, 0] > 0)
+
+    def describe(self, problem: AxisProblem) -> str:
         lower, upper = self.ends()
-        rising = self.model.kind == "rate" or self.beta[0] > 0
-        return support_class.on(lower[0], upper[0]).describe(rising=rising)
+        return problem.support_class.on(lower[0], upper[0]).describe(rising=self._rises)
+
+    def sensitivity_terms(self, problem: Any, form: Any, level: float) -> tuple[float, ...]:
+        terms = (term * problem.scale / level for term in (form.constant, form.linear, form.square))
+        return tuple(float(np.ravel(term)[0]) for term in (form.origin, *terms))
 
     def matrix(self, information: Information) -> Array:
-        """The information for (α, β), for a batch of one."""
-        axes = [
-            self.model.curve.reframe(self.alpha[0], self.beta[0], axis)
-            for axis in ((1.0, 0.0), (0.0, 1.0))
-        ]
+        """The information for the parameters, for a batch of one."""
+        axes = [self.curve.reframe(self.theta[:, 0], tuple(axis)) for axis in np.eye(2)]
         roots = np.linalg.solve(np.transpose(axes), [[1, 0], [information.mean[0], 1]])
         return np.asarray(roots * np.r_[information.mass, information.scatter] @ roots.T)
 
-    def problem(self, criterion: Criterion, earlier: Information, subjects: float) -> Problem:
-        """The design problem for a stage of `subjects`, after earlier stages worth `earlier`."""
-        curve, (lower, upper) = self.model.curve, self.ends()
-        if math.isinf(self.high - self.low):
-            lower, upper = self._closed(lower, upper)
-        curve.check(float(lower.min()), float(upper.max()))
-        loss = criterion.loss(curve, self.alpha, self.beta)
-        inflation = self.inflation if criterion.is_interval else 1.0
-        return Problem.of(curve, lower, upper, earlier, loss, subjects, inflation)
-
     def _closed(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Close an open range where subjects have ceased to say anything, if they ever do."""
-        curve, ends = self.model.curve, []
-        if self.model.kind == "rate" and math.isinf(self.high):
+        curve, ends = self.curve, []
+        if not curve.takes_scale and math.isinf(self.high):
             raise StagewiseError(
                 "There is no optimal design without a highest dose: the nearer the rate comes to "
                 "Vmax, the more it tells. Give the highest concentration that you can run."
@@ -91,7 +137,7 @@ class Frame(Batch):
             worth = np.fmax(curve.psi(c) * c * c, 0)
             worth[worth < 1e-60 * worth.max(axis=0)] = 0  # So far out, Ψ is only rounding.
             if not np.all(worth[-1] <= 0.999 * worth[-7]) or np.isinf(worth).any():
-                which = "highest" if side * self.beta[0] > 0 else "lowest"
+                which = "highest" if (side > 0) == self._rises else "lowest"
                 raise StagewiseError(
                     f"There is no optimal design without a {which} dose: a subject tells more the "
                     f"further out it is placed, without end. Give the {which} dose that you can "
@@ -102,10 +148,68 @@ class Frame(Batch):
         return ends[0], ends[1]
 
 
-def loewner_step(problem: Problem) -> SupportClass:
-    """The complete class for the curve on the range. It sees no criterion and no earlier data."""
-    if problem.curve.geometry != "formula":
-        return complete_class(problem.curve)
+def loewner_step(curve: TwoParameterCurve, lower: float, upper: float) -> SupportClass:
+    """The complete class for the curve on the range. It sees no criterion and no earlier data,
+    which is why it holds for every stage (section 6 of the paper)."""
+    if curve.geometry != "formula":
+        return complete_class(curve)
     from stagewise.theory.classify import justified_class  # sympy is slow to import
 
-    return justified_class(problem.curve, float(problem.lower.min()), float(problem.upper.max()))
+    return justified_class(curve, lower, upper)
+
+
+@dataclass
+class GeneralSpace(DesignSpace):
+    """For the general solver. With `controls`, dose 0 may be used besides the range."""
+
+    controls: bool = False
+
+    def _controls_at(self) -> Array | None:
+        return self.ends()[0] - _TO_CONTROLS if self.controls and self.low > 0 else None
+
+    def ends(self) -> tuple[Array, Array]:
+        first, second = (DesignSpace.position(self, end) for end in (self.low, self.high))
+        return np.minimum(first, second), np.maximum(first, second)
+
+    def position(self, dose: Values) -> Array:
+        c, controls = super().position(dose), self._controls_at()
+        return c if controls is None else np.where(dose == 0, controls, c)
+
+    def dose(self, c: Array) -> Array:
+        dose, controls = super().dose(c), self._controls_at()
+        return dose if controls is None else np.where(c < controls + _TO_CONTROLS / 2, 0, dose)
+
+    def __call__(self, c: Array) -> Array:
+        """The regressor at each position."""
+        curve, x = self.model.curve, self.model.curve.locate(self.theta, c)
+        if (controls := self._controls_at()) is not None:
+            x = np.where(c < controls + _TO_CONTROLS / 2, self.model.to_x(0), x)
+        return curve.regressor(self.theta, x)
+
+    def problem(self, criterion: Criterion, earlier: Observations, subjects: float) -> Problem:
+        if math.isinf(self.high - self.low):
+            raise StagewiseError(
+                "The general solver needs both ends of the range. Give the lowest and highest dose "
+                "that you can run."
+            )
+        curve = self.model.curve
+        known = InformationMatrix.of(earlier.n, curve.regressor(self.theta, earlier.x))
+        loss = criterion.matrix_loss(curve, self.theta)
+        return MatrixProblem.of(
+            curve, self, self.ends(), known, loss, subjects, self._controls_at()
+        )
+
+    def describe(self, problem: Any) -> str:
+        return "any number of free doses (found by exchange, assuming no class)"
+
+    def sensitivity_terms(self, problem: Any, form: Any, level: float) -> tuple[float, ...]:
+        basis = problem.basis[..., 0]
+        return tuple((basis.T @ form.matrix[..., 0] @ basis / level).ravel().tolist())
+
+
+def space_class(model: Model, solver: str = "auto") -> type[DesignSpace]:
+    """The paper's solver wherever it applies, unless another is asked for."""
+    applies = isinstance(model.curve, TwoParameterCurve)
+    if solver == "classes" and not applies:
+        raise StagewiseError("The paper's classes are for two parameters. Leave the solver out.")
+    return PaperSpace if applies and solver != "exchange" else GeneralSpace

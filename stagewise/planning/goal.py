@@ -10,7 +10,6 @@ import numpy as np
 
 from stagewise.arrays import Array, ignoring_float_errors
 from stagewise.design.criteria import Criterion
-from stagewise.design.paper.information import Information
 from stagewise.display import exact, number, plural, strict_json
 from stagewise.errors import (
     ConflictError,
@@ -179,7 +178,7 @@ def _needs(
     candidates = range(sizes.start, _MOST_NEEDED, sizes.step)
 
     @functools.cache
-    def added(n: int) -> Information:
+    def added(n: int) -> Any:
         return stage_information(planner, planner.solve(known, Move.OPTIMISE, n))
 
     def needed(widening: float, like: int | None = None) -> int | None:
@@ -206,8 +205,7 @@ def _needs(
 
 def _relative_error_of_width(fit: Inference) -> float:
     """An interval is as wide as the errors are large, and as the curve is shallow."""
-    of_slope = fit.covariance((0.0, 1.0), (0.0, 1.0)) / fit.beta**2
-    return min(float(np.sqrt(of_slope + 1 / (2 * fit.df))[0]), 1.0)
+    return min(float(np.sqrt(fit.slope_z**-2 + 1 / (2 * fit.df))[0]), 1.0)
 
 
 def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:

@@ -7,16 +7,16 @@ import numpy as np
 from stagewise.arrays import Array, frozen, ignoring_float_errors
 from stagewise.data import Data, as_numbers
 from stagewise.design.criteria import Criterion
-from stagewise.design.paper.information import Information
-from stagewise.design.paper.search import prove
+from stagewise.design.solve import prove
 from stagewise.errors import StagewiseError
 from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.existence import Status
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
-from stagewise.models import Guess, Model
+from stagewise.models import Guess, Model, Theta, TwoParameterCurve
 from stagewise.planning import advice
+from stagewise.planning.dose_problem import PaperSpace
 from stagewise.planning.plan import Design, Plan
 from stagewise.planning.protocol import Protocol, Rules
 from stagewise.planning.strategy import Knowledge, Move, Planner, Solution
@@ -30,6 +30,7 @@ def plan(
     criterion: str | Criterion = "D",
     *,
     previous: tuple[Any, Any] | Data | None = None,
+    solver: str = "auto",
     **rules: Unpack[Rules],
 ) -> Plan:
     """The best next stage of `n` subjects, given a fit, a guess, or only a model.
@@ -38,7 +39,9 @@ def plan(
     `previous`. Without `dose_range`, the plan keeps to the levels, or else to the earlier doses.
     The other keywords are those of `Protocol`.
     """
-    planner, known, fit = prepare(knowledge, n, dose_range, criterion, previous, Protocol.of(rules))
+    planner, known, fit = prepare(
+        knowledge, n, dose_range, criterion, previous, Protocol.of(rules), solver
+    )
     move = Move(known.move[0])
     solution = planner.solve(known, move, n)
     if not 0 < solution.support.loss[0] < np.inf:
@@ -48,8 +51,8 @@ def plan(
         )
     design, least_loss = _design(solution)
     doses, counts = solution.stage.doses, solution.stage.counts
-    problem, added = solution.problem, stage_information(planner, solution)
-    loss = problem.loss(problem.earlier + added * (problem.scale / (n * planner.protocol.exposure)))
+    added = stage_information(planner, solution)
+    loss = solution.space.loss(solution.problem, doses, counts / n)
     efficiency = float(np.fmin(least_loss / loss, 1)[0])
     basis = "search" if move != Move.OPTIMISE else "fit" if fit else "guess"
     return Plan(
@@ -78,6 +81,7 @@ def prepare(
     criterion: str | Criterion,
     previous: tuple[Any, Any] | Data | None,
     protocol: Protocol,
+    solver: str = "auto",
 ) -> tuple[Planner, Knowledge, Fit | None]:
     """Check a request, and decide what is known."""
     if not isinstance(knowledge, Fit | Guess | Model):
@@ -93,14 +97,14 @@ def prepare(
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
     model = model.scaled_for(protocol.levels or dose_range)
-    planner = Planner.of(model, dose_range, criterion, protocol)
+    planner = Planner.of(model, dose_range, criterion, protocol, solver)
     data = Observations.of(model, earlier)
     planner.request(n)
     if isinstance(knowledge, Guess):
-        alpha, beta = np.array([[knowledge.alpha], [knowledge.beta]])
-        _check_informative(planner, alpha, beta)
-        return planner, Knowledge.given(data, alpha, beta), None
-    if model.kind == "design-only":
+        theta = knowledge.theta
+        _check_informative(planner, theta)
+        return planner, Knowledge.given(data, theta), None
+    if not model.family.can_be_fitted:
         raise StagewiseError("A model given by Ψ alone needs a guess at α and β to design from.")
     status = Status[fit.status.upper().replace("-", "_")] if fit else Status.NO_DATA
     return planner, planner.assess(data, np.array([status]), fit.inference if fit else None, n), fit
@@ -114,14 +118,14 @@ def known_background(model: Model) -> Model:
 def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
     """A Guess as it is, a fit's estimates, or a pair (α, β) for `model`."""
     if isinstance(values, Fit):
-        if values.alpha is None or values.beta is None:
+        if values.inference is None:
             raise StagewiseError(
                 f"{values.warnings[-1]} So the fit cannot serve as the {name}: give a guess "
                 "instead."
             )
-        return Guess(values.fitted_model, values.alpha, values.beta)
+        return Guess.at(values.fitted_model, values.inference.theta)
     if isinstance(values, Guess):
-        return Guess(known_background(values.model), values.alpha, values.beta)
+        return Guess.at(known_background(values.model), values.theta)
     if model is None or not isinstance(values, tuple | list | np.ndarray) or len(values) != 2:
         pair = "a pair (α, β), " * bool(model)
         raise StagewiseError(f"The {name} must be {pair}a Guess or a Fit, not {values!r}.")
@@ -149,9 +153,9 @@ def range_of(model: Model, doses: Array) -> tuple[float, float]:
     return float(doses.min()), float(doses.max())
 
 
-def _check_informative(planner: Planner, alpha: Array, beta: Array) -> None:
-    curve, (lower, upper) = planner.model.curve, planner.frame(alpha, beta).ends()
-    if not np.isfinite(upper - lower)[0]:
+def _check_informative(planner: Planner, theta: Theta) -> None:
+    curve, (lower, upper) = planner.model.curve, planner.space(theta).ends()
+    if not np.isfinite(upper - lower)[0] or not isinstance(curve, TwoParameterCurve):
         return
     curve.check(float(lower[0]), float(upper[0]))
     if not 1e-280 < curve.psi(curve.peak(lower, upper))[0] < 1e280 or not lower[0] < upper[0]:
@@ -161,42 +165,43 @@ def _check_informative(planner: Planner, alpha: Array, beta: Array) -> None:
         )
 
 
-def stage_information(planner: Planner, solution: Solution) -> Information:
+def stage_information(planner: Planner, solution: Solution) -> Any:
     stage = solution.stage
-    return solution.frame.information(stage.doses, stage.counts * planner.protocol.exposure)
+    rows = solution.space.rows(stage.doses, stage.counts * planner.protocol.exposure)
+    return rows.information(planner.model.curve, solution.space.theta)
 
 
 def _design(solution: Solution) -> tuple[Design, Array]:
-    frame, problem = solution.frame, solution.problem
+    space, problem = solution.space, solution.problem
     support, bound, form = prove(problem, solution.support)
     used = support.weights[:, 0] > 0
     c, weights = support.c[used], support.weights[used]
-    doses = frame.dose(c)[:, 0]
-    order, level = np.argsort(doses), (weights * problem.curve.psi(c) * form(c)).sum()
-    terms = form.origin, form.constant / level, form.linear / level, form.square / level
+    doses = space.dose(c)[:, 0]
+    order, level = np.argsort(doses), (weights * problem.sensitivity(form, c)).sum()
     design = Design(
         frozen(doses[order]),
         frozen(weights[order, 0]),
         float(bound[0]),
-        frame.describe(solution.support_class),
+        space.describe(problem),
         solution.criterion.name,
-        Guess(frame.model, frame.alpha[0], frame.beta[0]),
-        tuple(float(np.ravel(term)[0]) for term in terms),
+        Guess.at(space.model, space.theta),
+        space.sensitivity_terms(problem, form, level),
         local=not solution.criterion.homogeneous,
+        solver="classes" if isinstance(space, PaperSpace) else "exchange",
     )
     return design, support.loss
 
 
 def _forecast(
-    planner: Planner, known: Knowledge, fit: Fit | None, added: Information, n: int
+    planner: Planner, known: Knowledge, fit: Fit | None, added: Any, n: int
 ) -> tuple[Estimate, ...]:
     model = planner.model
     if fit and fit.inference:
         now = fit.inference
-    elif model.kind == "rate" or model.kind == "design-only":
+    elif model.family.has_scale or not model.family.can_be_fitted:
         return ()  # Without data, the size of the errors is unknown.
     else:
-        now = Inference.at(model, known.data, known.alpha, known.beta)
+        now = Inference.at(model, known.data, known.theta)
     after = now.after(added, n)
     targets = reported_targets(model, planner.criterion.targets)
     return tuple(Estimate.of(after, target) for target in targets)

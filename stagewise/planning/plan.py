@@ -16,7 +16,6 @@ from stagewise.display import (
     exact,
     labelled,
     number,
-    percent,
     plural,
     strict_json,
     with_unit,
@@ -24,7 +23,7 @@ from stagewise.display import (
 from stagewise.errors import Notice
 from stagewise.fitting.estimate import Estimate
 from stagewise.fitting.fit import Fit
-from stagewise.models import Guess, Model, Target
+from stagewise.models import Guess, Model, Target, TwoParameterCurve
 from stagewise.planning.protocol import Protocol
 
 
@@ -43,8 +42,10 @@ class Design(Displayed):
     criterion: str
     at: Guess
     gradient: tuple[float, ...] = field(repr=False)
-    """The certificate's polynomial: its origin, then its three coefficients."""
+    """The certificate's quadratic form. From the solver "classes", a polynomial's origin and its
+    three coefficients; from "exchange", a matrix, row by row."""
     local: bool = False
+    solver: str = "classes"
 
     @ignoring_float_errors
     def sensitivity(self, doses: Any) -> Array:
@@ -52,9 +53,12 @@ class Design(Displayed):
 
         The design is optimal exactly when this is nowhere above 1.
         """
-        model = self.at.model
-        c = model.curve.position(self.at.alpha, self.at.beta, model.to_x(doses))
-        return np.asarray(model.curve.psi(c) * Quadratic(*self.gradient)(c))
+        curve, theta, x = self.at.model.curve, self.at.theta[:, 0], self.at.model.to_x(doses)
+        if self.solver == "classes" and isinstance(curve, TwoParameterCurve):
+            c = curve.position(theta, x)
+            return np.asarray(curve.psi(c) * Quadratic(*self.gradient)(c))
+        f = curve.regressor(theta, x)
+        return np.asarray(np.einsum("i...,ij,j...", f, np.reshape(self.gradient, (len(f), -1)), f))
 
     def sections(self) -> list[Section]:
         rows = [
@@ -76,14 +80,20 @@ class Design(Displayed):
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        at = {"model": self.at.model.to_dict(), "alpha": self.at.alpha, "beta": self.at.beta}
+        at = {**vars(self.at), "model": self.at.model.to_dict()}
         return dict(strict_json({**vars(self), "at": at}))
 
     @classmethod
     def from_dict(cls, body: dict[str, Any]) -> "Design":
-        at = Guess(Model(**body["at"]["model"]), body["at"]["alpha"], body["at"]["beta"])
+        at = Guess(
+            Model(**body["at"]["model"]),
+            body["at"]["alpha"],
+            body["at"]["beta"],
+            others=tuple(body["at"].get("others", ())),
+        )
         gradient = tuple(math.nan if term is None else term for term in body["gradient"])
         plain = {name: body[name] for name in ("efficiency_bound", "support_class", "criterion")}
+        plain["solver"] = body.get("solver", "classes")
         plain["local"] = body.get("local", body["criterion"].startswith("fieller"))
         return cls(
             frozen(body["doses"]), frozen(body["weights"]), at=at, gradient=gradient, **plain
@@ -130,10 +140,10 @@ class Plan(Displayed):
     @property
     def expected(self) -> Array | None:
         """One subject's expected response at each dose, unless the stage is a search."""
-        if self.basis == "search" or self.model.kind == "design-only":
+        if self.basis == "search" or not self.model.family.can_be_fitted:
             return None
-        at = self.design.at
-        return np.asarray(self.model.mean(at.alpha, at.beta, self.doses) * self.protocol.exposure)
+        means = self.model.expected(self.design.at.theta, self.doses)
+        return np.asarray(means * self.protocol.exposure)
 
     @property
     def targets(self) -> list[Target]:
@@ -148,17 +158,13 @@ class Plan(Displayed):
         if (expected := self.expected) is not None:
             header.append("expected response")
             for row, count, mean in zip(rows, self.counts, expected, strict=True):
-                if self.model.kind == "binary":
-                    row.append(percent(mean) + f" (about {count * mean:.0f})" * int(count > 1))
-                else:
-                    row.append(f"{number(mean, 3)} each")
+                row.append(self.model.family.expected_in_words(mean, count))
         return Table(header, rows, ">>>"[: len(header)])
 
     def sections(self) -> list[Section]:
         known = self.fit.sections(self.targets, self.unit) if self.fit else []
         if self.basis == "guess":
-            names, at = self.model.curve.parameter_names, self.design.at
-            values = f"{names[0]} {number(at.alpha, 6)}, {names[1]} {number(at.beta, 6)}"
+            values = self.design.at.in_words()
             known.append(Section("What we assume", [f"Model: {self.model}; guessed {values}."]))
         return [*known, self.to_run(), *self.explanation()]
 

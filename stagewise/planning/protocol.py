@@ -67,7 +67,7 @@ def checked_range(
             f"{shown} reaches 0, which a log scale does not have. Start at the lowest dose above 0 "
             "(controls at dose 0 are a separate option), or use the linear scale."
         )
-    if model.kind == "rate" and (high <= 0 or -math.inf < low < 0):
+    if not model.curve.takes_scale and (high <= 0 or -math.inf < low < 0):
         raise StagewiseError(f"{shown} has negative concentrations. Start it at 0 or above.")
     return low, high
 

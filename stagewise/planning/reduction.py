@@ -10,8 +10,9 @@ from stagewise.design.criteria import criterion_from
 from stagewise.display import Displayed, Section, Table, number, strict_json
 from stagewise.errors import StagewiseError
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.observations import Observations
 from stagewise.models import Guess
-from stagewise.planning.dose_problem import Frame, loewner_step
+from stagewise.planning.dose_problem import PaperSpace, space_class
 from stagewise.planning.next_stage import as_guess, design_rows, range_of
 from stagewise.planning.protocol import checked_range
 from stagewise.theory.dominate import Points, dominate
@@ -81,27 +82,25 @@ def reduce(
         raise StagewiseError(
             f"A design needs some weight, and all its doses within the range {low:g} to {high:g}."
         )
-    frame = Frame(model, low, high, np.array([guess.alpha]), np.array([guess.beta]))
-    before = frame.information(rows.dose[:, None], rows.n[:, None])
+    space_class(model, "classes")
+    space, given = PaperSpace(model, low, high, guess.theta), Observations.of(model, rows)
+    before = given.information(model.curve, guess.theta)
     if not 1e-100 < before.mass[0] < 1e100:
         raise StagewiseError(
             "At these values the design has no information. Check the guess and the dose scale."
         )
-    c = frame.position(rows.dose)
-    problem = frame.problem(criterion_from("D"), before, 1)
-    support_class = loewner_step(problem)
+    c = space.position(rows.dose)
+    problem = space.problem(criterion_from("D"), given, 1)
     ends = min(float(problem.lower[0]), c.min()), max(float(problem.upper[0]), c.max())
-    better = dominate(model.curve, Points(c, rows.n), support_class, *ends)
-    new = frame.dose(better.c[:, None])
+    better = dominate(space.curve, Points(c, rows.n), problem.support_class, *ends)
+    new = space.dose(better.c[:, None])
     order = np.argsort(new[:, 0])
-    matrices = [
-        frame.matrix(information)
-        for information in (frame.information(new, better.weights[:, None]), before)
-    ]
+    after = space.rows(new, better.weights[:, None]).information(model.curve, guess.theta)
+    matrices = space.matrix(after), space.matrix(before)
     return Reduction(
         frozen(new[order, 0]),
         frozen(better.weights[order]),
-        frame.describe(support_class),
+        space.describe(problem),
         frozen(matrices[0]),
         frozen(matrices[1]),
         frozen(np.linalg.eigvalsh(matrices[0] - matrices[1])),

@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array, Batch, Values, clip
+from stagewise.arrays import Array, Batch, Values, clip, fractions
 from stagewise.design.criteria import Criterion, criterion_from
-from stagewise.design.paper.classes import SupportClass
-from stagewise.design.paper.search import optimise
-from stagewise.design.problem import Problem, Support, fractions
-from stagewise.errors import StagewiseError, whole_number
+from stagewise.design.problem import Problem, Support
+from stagewise.design.solve import optimise
+from stagewise.errors import StagewiseError, one_of, whole_number
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
-from stagewise.models import Model
-from stagewise.planning.dose_problem import Frame, loewner_step
+from stagewise.models import Model, Theta
+from stagewise.planning.dose_problem import SOLVERS, DesignSpace, space_class
 from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
 from stagewise.planning.under_protocol import Request, Stage, exact_stage
 from stagewise.planning.working_values import search_criterion, working_values
@@ -42,24 +41,22 @@ class Knowledge(Batch):
 
     data: Observations
     move: Array
-    alpha: Array
-    beta: Array
+    theta: Array
     untried: Array
     """For a ladder, the x at which it starts and the x at which it ends."""
     inflation: Values = 1.0
 
     @classmethod
-    def given(cls, data: Observations, alpha: Array, beta: Array) -> "Knowledge":
-        """Values of α and β that are to be taken on trust."""
-        return cls(data, np.full(data.size, Move.OPTIMISE), alpha, beta, np.zeros((2, data.size)))
+    def given(cls, data: Observations, theta: Theta) -> "Knowledge":
+        """Parameters that are to be taken on trust."""
+        return cls(data, np.full(data.size, Move.OPTIMISE), theta, np.zeros((2, data.size)))
 
 
 @dataclass(frozen=True)
 class Solution:
-    frame: Frame
+    space: DesignSpace
     criterion: Criterion
     problem: Problem
-    support_class: SupportClass
     support: Support
     stage: Stage
 
@@ -71,44 +68,48 @@ class Planner:
     criterion: Criterion
     protocol: Protocol
     allowed: Array | None
+    solver: str = "auto"
 
     @classmethod
     def of(
-        cls, model: Model, dose_range: Any, criterion: str | Criterion, protocol: Protocol
+        cls,
+        model: Model,
+        dose_range: Any,
+        criterion: str | Criterion,
+        protocol: Protocol,
+        solver: str = "auto",
     ) -> "Planner":
         checked = checked_range(model, dose_range, may_be_open=True)
         parsed = criterion_from(criterion)
         for target in parsed.targets:
             model.check_target(target)
-        if protocol.exposure != 1 and model.kind != "count":
+        if protocol.exposure != 1 and not model.family.has_exposure:
             raise StagewiseError(f"An exposure is for counts, not for {model.name}. Leave it out.")
-        return cls(model, checked, parsed, protocol, protocol.check(checked))
+        solver = one_of(solver, SOLVERS, "solver")
+        return cls(model, checked, parsed, protocol, protocol.check(checked), solver)
 
     def request(self, n: Any) -> Request:
         n = whole_number(n, "The number of subjects, n,", most=MOST_SUBJECTS)
         return Request(self.protocol, self.allowed, n, self.protocol.units(n, self.allowed))
 
-    def frame(self, alpha: Array, beta: Array) -> Frame:
-        return Frame(self.model, *self.dose_range, alpha, beta)
+    def space(self, theta: Theta, inflation: Values = 1.0) -> DesignSpace:
+        return space_class(self.model, self.solver)(self.model, *self.dose_range, theta, inflation)
 
     def assess(self, data: Observations, status: Array, fit: Inference | None, n: int) -> Knowledge:
         """Trust the fit where its slope is clear, and search everywhere else."""
         size = data.size
-        known = Knowledge(
-            data, np.full(size, Move.SEARCH), np.ones(size), np.ones(size), np.zeros((2, size))
-        )
+        theta = np.ones((len(self.model.curve.parameter_names), size))
+        known = Knowledge(data, np.full(size, Move.SEARCH), theta, np.zeros((2, size)))
         if fit is not None:
             trusted = (status == Status.OK) & fit.slope_is_clear
             if self.model.direction:
-                trusted &= fit.beta * self.model.sign > 0
+                trusted &= fit.slope * self.model.sign > 0
             known.move[trusted] = Move.OPTIMISE
-            known.alpha, known.beta = fit.alpha.copy(), fit.beta.copy()
+            known.theta = fit.theta.copy()
             known.inflation = fit.inflation if self.criterion.is_interval else 1.0
         if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
             part = data[which]
-            known.alpha[which], known.beta[which] = working_values(
-                self.model, part, *self.search_range(), n
-            )
+            known.theta[:, which] = working_values(self.model, part, *self.search_range(), n)
             known.move[which], known.untried[:, which] = self._ladder_or_search(
                 part, status[which], n
             )
@@ -132,33 +133,31 @@ class Planner:
             first, last = data.extent(data.n > 0)
             total = data.y.sum(axis=0)
             none = (total <= 0) | (status == Status.NO_RESPONSES)
-            every = (total == data.n.sum(axis=0)) & (self.model.kind == "binary")
+            every = (total == data.n.sum(axis=0)) & self.model.family.has_ceiling
             upwards = none if self.model.sign > 0 else every
             untried = np.where(
                 upwards, [clip(last, low, high), untried[1]], [clip(first, low, high), untried[0]]
             )
             wide = np.abs(untried[1] - untried[0]) > (high - low) / 20
-            move[(none | every) & wide & (self.model.kind != "rate")] = Move.EXTEND
+            move[(none | every) & wide & (not self.model.family.has_scale)] = Move.EXTEND
         fresh = status == Status.NO_DATA
         move[fresh], untried[0, fresh], untried[1, fresh] = Move.LADDER, low, high
         return move, untried
 
     def solve(self, known: Knowledge, move: Move, n: int) -> Solution:
         """Plan for studies that all make the same move."""
-        frame = Frame(self.model, *self.dose_range, known.alpha, known.beta, known.inflation)
+        space = self.space(known.theta, known.inflation)
         request = self.request(n)
         criterion = (
             self.criterion
             if move == Move.OPTIMISE
             else search_criterion(self.model, self.criterion)
         )
-        earlier = known.data.information(self.model.curve, known.alpha, known.beta)
-        problem = frame.problem(criterion, earlier, request.n * self.protocol.exposure)
-        support_class = loewner_step(problem)
-        support = optimise(problem, support_class)
+        problem = space.problem(criterion, known.data, request.n * self.protocol.exposure)
+        support = optimise(problem)
         rungs = self._rungs(known, move, request) if move >= Move.LADDER and request.units else None
-        stage = exact_stage(frame, problem, support, support_class, request, rungs)
-        return Solution(frame, criterion, problem, support_class, support, stage)
+        stage = exact_stage(space, problem, support, request, rungs)
+        return Solution(space, criterion, problem, support, stage)
 
     def _rungs(self, known: Knowledge, move: Move, request: Request) -> Array:
         count = min(
@@ -169,11 +168,8 @@ class Planner:
             steps = fractions(count + 1)[1:]
         else:
             steps = fractions(count) if count > 2 else fractions(count + 2)[1:-1]
-        x = start + (stop - start) * steps
-        if self.model.kind == "rate":
-            # Km could be anywhere on a log scale, and dose 0 says nothing of it.
-            x = stop * (np.maximum(start, stop / 100) / stop) ** (1 - steps)
-        return np.asarray(self.model.curve.position(known.alpha, known.beta, x))
+        curve = self.model.curve
+        return np.asarray(curve.position(known.theta, curve.ladder(start, stop, steps)))
 
     def next_stage(self, known: Knowledge, n: int) -> Stage:
         """The next stage of every study in the batch."""

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
-from stagewise.arrays import Array, Values, ignoring_float_errors
+from stagewise.arrays import Array, ignoring_float_errors
 from stagewise.data import Data
 from stagewise.display import exact, number
 from stagewise.errors import Notice
@@ -52,23 +51,15 @@ def _slipped_decimals(data: Data, plan: Plan | None) -> Iterator[str]:
 
 
 def _unlikely_responses(data: Data, fit: Fit, plan: Plan | None) -> Iterator[str]:
-    rows, kind = data.take(fit.model.is_informative(data.dose) & (data.n > 0)), fit.model.kind
+    rows, family = data.take(fit.model.is_informative(data.dose) & (data.n > 0)), fit.model.family
     if not len(rows) or not (expected := _expected(rows.dose, fit, plan)):
         return
-    (mean, low, high), n, y = expected, rows.n, rows.response
-    if kind == "binary":
-        fewer = special.betaincc(y + 1, n - y, low)
-        more = special.betainc(y, n - y + 1, high)
-    elif kind == "count":
-        spread = fit.heterogeneity
-        fewer = special.gammaincc(y / spread + 1, n * low / spread)
-        more = special.gammainc(y / spread, n * high / spread)
-    else:
-        error = np.sqrt((fit.pearson or 0) / (fit.df or np.nan))
-        fewer, more = (special.stdtr(fit.df or 1, gap / error) for gap in (y - low, high - y))
+    (mean, low, high), n, y, known = expected, rows.n, rows.response, fit.inference
+    errors = (known.dispersion[0], known.df[0]) if known else (1, np.inf)
+    fewer, more = family.tails(n, y, low, high, *errors)
     for row in np.flatnonzero(np.fmin(fewer, more) < _RARE / len(rows)):
-        out_of = f" of {exact(n[row])}" * (kind == "binary")
-        typical = mean[row] * (1 if kind == "rate" else n[row])
+        out_of = f" of {exact(n[row])}" * family.has_ceiling
+        typical = mean[row] * (1 if family.has_scale else n[row])
         yield (
             f"At dose {exact(rows.dose[row])} the result is {exact(y[row])}{out_of}, where about "
             f"{number(typical, 2)} was expected."
@@ -77,24 +68,21 @@ def _unlikely_responses(data: Data, fit: Fit, plan: Plan | None) -> Iterator[str
 
 def _expected(dose: Array, fit: Fit, plan: Plan | None) -> tuple[Array, Array, Array] | None:
     """One subject's expected response at each dose, and the least and most that it may be."""
-    alpha: Values
-    beta: Values
     if (known := fit.inference) and known.slope_is_clear[0]:
-        model, alpha, beta, leeway = known.model, known.alpha, known.beta, _DAY
+        model, theta, leeway = known.model, known.theta, _DAY
         low, high = fit.band(dose, 0.95)
-    elif plan and plan.basis == "guess" and plan.model.kind == "binary":
-        model, alpha, beta, leeway = plan.model, plan.design.at.alpha, plan.design.at.beta, 2 * _DAY
-        low = high = model.mean(alpha, beta, dose)
+    elif plan and plan.basis == "guess" and plan.model.family.has_ceiling:
+        model, theta, leeway = plan.model, plan.design.at.theta, 2 * _DAY
+        low = high = model.expected(theta, dose)
     else:
         return None
-    mean, curve = model.mean(alpha, beta, dose), model.curve
+    mean, curve = model.expected(theta, dose), model.curve
     if not isinstance(curve, BinaryCurve):
         return mean, low / (1 + 3 * leeway), high * (1 + 3 * leeway)
-    floor, ceiling = curve.plateaus
-    c = curve.quantile(np.clip((np.array([low, high]) - floor) / (ceiling - floor), 0.01, 0.99))
+    c = np.clip(curve.link(np.array([low, high])), *curve.quantile(np.array([0.01, 0.99])))
     reach = leeway * curve.width
     return (
         mean,
-        np.minimum(curve.mean(c[0] - reach), low),
-        np.maximum(curve.mean(c[1] + reach), high),
+        np.minimum(curve.response(c[0] - reach), low),
+        np.maximum(curve.response(c[1] + reach), high),
     )

@@ -1,21 +1,17 @@
 """From an approximate design to a stage that keeps the protocol, for a batch of problems."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from stagewise.arrays import Array, Batch, Values, clip, first_best, pick
-from stagewise.design.certificate import sensitivity
+from stagewise.arrays import Array, Batch, Values, clip, first_best, fractions, pick
 from stagewise.design.exact.free_doses import whole_counts
 from stagewise.design.exact.listed_doses import allocate
-from stagewise.design.paper.classes import SupportClass
-from stagewise.design.paper.losses import Guarded
-from stagewise.design.paper.search import optimise
-from stagewise.design.problem import Problem, Support, fractions
-from stagewise.models.binary import BinaryCurve
+from stagewise.design.problem import Problem, Support
+from stagewise.design.solve import optimise
 from stagewise.planning.dose_digits import short_doses
-from stagewise.planning.dose_problem import Frame
+from stagewise.planning.dose_problem import DesignSpace
 from stagewise.planning.protocol import Protocol
 
 _FEW_LEVELS = 12
@@ -70,33 +66,10 @@ class Request:
         return Stage(pairs[:, 0] + np.zeros(size), pairs[:, 1] + np.zeros(size))
 
 
-def is_one_dose(problem: Problem, support: Support) -> Array:
-    """Whether a design, with the earlier stages, has next to no spread to fit a slope from."""
-    total = problem.total(support.c, support.weights)
-    return np.asarray(total.scatter < total.mass * np.square(0.01 * _span(problem)))
-
-
-def _span(problem: Problem) -> Array:
-    return np.asarray(np.minimum(problem.upper - problem.lower, 8 * problem.unit))
-
-
-def _guarded(problem: Problem, support: Support, bare: Array) -> Problem:
-    """Where one dose is best, give up about a tenth of the efficiency to learn the slope too."""
-    total, lower, upper = problem.total(support.c, support.weights), problem.lower, problem.upper
-    penalty = bare * support.loss * total.mass * np.square(0.055 * _span(problem))
-    if isinstance(curve := problem.curve, BinaryCurve):
-        # A few subjects in the far tail would often all do the same, and leave no finite fit.
-        low, high = curve.quantile(np.array([0.3, 0.7]))
-        lower = np.where(bare, problem.inside(np.minimum(low, total.mean - problem.unit)), lower)
-        upper = np.where(bare, problem.inside(np.maximum(high, total.mean + problem.unit)), upper)
-    return replace(problem, lower=lower, upper=upper, loss=Guarded(problem.loss, penalty))
-
-
 def exact_stage(
-    frame: Frame,
+    space: DesignSpace,
     problem: Problem,
     support: Support,
-    support_class: SupportClass,
     request: Request,
     rungs: Array | None = None,
 ) -> Stage:
@@ -105,17 +78,17 @@ def exact_stage(
     if not request.units:
         return Stage.of(fixed.doses, fixed.counts)
     if len(fixed.doses):
-        used = frame.model.is_informative(fixed.doses)
-        c = np.where(used, frame.position(fixed.doses), problem.anchor)
+        used = space.model.is_informative(fixed.doses)
+        c = np.where(used, space.position(fixed.doses), problem.anchor)
         rest = request.units * request.protocol.block / request.n
         problem = problem.after(c, fixed.counts * used / request.n, rest)
-        support = optimise(problem, support_class)
+        support = optimise(problem)
     few_levels = request.allowed is not None and request.allowed.size <= _FEW_LEVELS
-    if rungs is None and not few_levels and (bare := is_one_dose(problem, support)).any():
-        problem = _guarded(problem, support, bare)
-        support, which = support[np.arange(problem.size)], np.flatnonzero(bare)
+    if rungs is None and not few_levels and (singular := problem.cannot_be_fitted(support)).any():
+        problem = problem.guarded(support, singular)
+        support, which = support[np.arange(problem.size)], np.flatnonzero(singular)
         support.loss[which] = np.inf
-        support.improve(optimise(problem[which], support_class), which)
+        support.improve(optimise(problem[which]), which)
     needs_spacing = (
         request.protocol.min_doses > 1 or request.cap < request.n // request.protocol.block
     )
@@ -123,10 +96,10 @@ def exact_stage(
         c, counts = _fittable_counts(problem, support, request.units)
         weights = counts / request.units
         # A lone dose is efficient only exactly on its target, which is no reason for 15 digits.
-        lone = request.units == 1 and is_one_dose(problem, Support(c, weights, support.loss))
-        doses = short_doses(frame, problem, frame.dose(c), weights, any_cost=lone)
+        lone = request.units == 1 and problem.cannot_be_fitted(Support(c, weights, support.loss))
+        doses = short_doses(space, problem, space.dose(c), weights, any_cost=lone)
     else:
-        doses, counts = _from_candidates(frame, problem, support, request, rungs)
+        doses, counts = _from_candidates(space, problem, support, request, rungs)
     counts = counts * request.protocol.block
     return Stage.of(np.vstack([doses, fixed.doses]), np.vstack([counts, fixed.counts]))
 
@@ -135,14 +108,14 @@ def _fittable_counts(problem: Problem, support: Support, units: int) -> tuple[Ar
     """Whole counts. Where rounding would drop all but one dose, a second one is kept."""
     c, counts = whole_counts(problem, support, units)
     rounded = Support(c, counts / units, support.loss)
-    if units > 1 and (which := np.flatnonzero(is_one_dose(problem, rounded))).size:
-        guarded = _guarded(problem[which], rounded[which], np.ones(which.size, dtype=bool))
+    if units > 1 and (which := np.flatnonzero(problem.cannot_be_fitted(rounded))).size:
+        guarded = problem[which].guarded(rounded[which], np.ones(which.size, dtype=bool))
         c[:, which], counts[:, which] = whole_counts(guarded, support[which], units)
     return c, counts
 
 
 def _from_candidates(
-    frame: Frame, problem: Problem, support: Support, request: Request, rungs: Array | None
+    space: DesignSpace, problem: Problem, support: Support, request: Request, rungs: Array | None
 ) -> tuple[Array, Array]:
     protocol, units, fixed = request.protocol, request.units, request.fixed(problem.size)
     if rungs is None:
@@ -159,16 +132,16 @@ def _from_candidates(
     else:
         seeds, opened, share = rungs, len(rungs), len(rungs)
         gap = np.abs(np.diff(rungs, axis=0)).min(axis=0) / 2 if opened > 1 else problem.unit
-    doses = _candidates(frame, problem, request, seeds, gap, fixed.doses)
-    c, least = frame.position(doses), np.zeros(doses.shape)
+    doses = _candidates(space, problem, request, seeds, gap, fixed.doses)
+    c, least = space.position(doses), np.zeros(doses.shape)
     is_fixed, most = np.zeros(doses.shape, dtype=bool), np.full(doses.shape, float(request.cap))
     for dose, subjects in protocol.fixed.items():
         is_fixed |= doses == dose
         most[doses == dose] = request.cap - subjects // protocol.block if dose else 0
     most[1:][doses[1:] == doses[:-1]] = 0
     if opened or request.allowed is None or protocol.min_doses > 1:
-        form, _ = problem.loss.tangent(problem.total(support.c, support.weights))
-        merit = np.nan_to_num(sensitivity(problem, form, c))
+        form = problem.tangent(support.c, support.weights).form
+        merit = np.nan_to_num(problem.sensitivity(form, c))
         wanted = max(opened, request.doses_needed)
         rank = _well_apart(
             c, merit, seeds, gap, is_fixed, most > 0, wanted, spare=0 if rungs is not None else 3
@@ -183,13 +156,13 @@ def _from_candidates(
     if request.allowed is None:
         leeway = np.where(is_fixed | (counts == 0), 0, gap / (10 if rungs is None else 5))
         doses = short_doses(
-            frame, problem, doses, counts / units, leeway=leeway, any_cost=rungs is not None
+            space, problem, doses, counts / units, leeway=leeway, any_cost=rungs is not None
         )
     return doses, counts
 
 
 def _candidates(
-    frame: Frame, problem: Problem, request: Request, seeds: Array, gap: Array, fixed: Array
+    space: DesignSpace, problem: Problem, request: Request, seeds: Array, gap: Array, fixed: Array
 ) -> Array:
     """Doses worth considering, ascending: around the seeds, and some across the whole range."""
     allowed = request.allowed
@@ -201,16 +174,16 @@ def _candidates(
     )
     across = problem.lower + (problem.upper - problem.lower) * fractions(2 * count)
     around = (seeds + steps * gap).reshape(-1, problem.size)
-    doses = frame.dose(problem.inside(np.vstack([around, across])))
+    doses = space.dose(problem.inside(np.vstack([around, across])))
     if allowed is not None:
         # The best stage may use both neighbours of a position.
         above = np.searchsorted(allowed, doses)
-        near = (np.searchsorted(allowed, frame.dose(seeds)) + steps).reshape(-1, problem.size)
+        near = (np.searchsorted(allowed, space.dose(seeds)) + steps).reshape(-1, problem.size)
         spaced = np.round((allowed.size - 1) * fractions(count)).astype(int) + np.zeros_like(
             above[0]
         )
         doses = allowed[np.clip(np.vstack([above, above - 1, near, spaced]), 0, allowed.size - 1)]
-    return np.sort(np.vstack([doses, clip(fixed, frame.low, frame.high)[fixed[:, 0] != 0]]), axis=0)
+    return np.sort(np.vstack([doses, clip(fixed, space.low, space.high)[fixed[:, 0] != 0]]), axis=0)
 
 
 def _well_apart(

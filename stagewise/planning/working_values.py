@@ -4,21 +4,19 @@ Each is a posterior mean under a vague prior that is scaled to the dose range, s
 for any data, and the same whatever the unit of dose.
 """
 
-from collections.abc import Callable
-from functools import partial
+from functools import singledispatch
 
 import numpy as np
 from scipy.special import logsumexp
 
-from stagewise.arrays import Array, clip
+from stagewise.arrays import Array, clip, fractions
 from stagewise.design.criteria import Criterion, criterion_from
-from stagewise.design.paper.information import Information
-from stagewise.design.paper.losses import Loss, Variance
-from stagewise.design.problem import fractions
-from stagewise.fitting.maximum_likelihood import best_vmax
+from stagewise.errors import StagewiseError
+from stagewise.fitting.michaelis_menten import best_vmax
 from stagewise.fitting.observations import Observations
-from stagewise.models import Curve, Model
+from stagewise.models import Curve, Gradient, Model, Theta
 from stagewise.models.binary import BinaryCurve
+from stagewise.models.measured import LogLinear, MichaelisMenten
 
 _OVERHANG = 0.15
 """How far beyond the range ED50 may lie, as a share of the range."""
@@ -38,33 +36,34 @@ _COVER = 4.0
 class _Hedged(Criterion):
     """The targets, blurred so that the best design for them also reveals the slope."""
 
-    def loss(self, curve: Curve, alpha: Array, beta: Array) -> Loss:
+    def gradients(self, curve: Curve, theta: Theta) -> list[Gradient]:
         assert isinstance(curve, BinaryCurve)
         aims = curve.quantile(np.array([target.percent for target in self.targets]) / 100)
-        ones = np.ones_like(alpha)
-        spread = aims.var() + (_HEDGE * curve.width) ** 2
-        return Variance(Information(ones, aims.mean() * ones, spread * ones))
+        blur = np.sqrt(aims.var() + (_HEDGE * curve.width) ** 2)
+        # The variance of the curve's position at two doses on either side of the targets.
+        return [(1.0, curve.locate(theta, aims.mean() + side * blur)) for side in (-1, 1)]
 
 
 def search_criterion(model: Model, criterion: Criterion) -> Criterion:
     """What to optimise while searching. A single target alone would never reveal the slope."""
     targets = criterion.targets
-    if model.kind == "binary" and targets and all(target.percent for target in targets):
+    if model.family.has_ceiling and targets and all(target.percent for target in targets):
         return _Hedged(f"{criterion} and the slope", targets)
     return criterion_from("D")
 
 
-def working_values(
-    model: Model, data: Observations, low: float, high: float, n: int = 1
-) -> tuple[Array, Array]:
+def working_values(model: Model, data: Observations, low: float, high: float, n: int = 1) -> Array:
     """For a stage of `n`. `low` and `high` are the range on the model's scale."""
-    binary = partial(_binary, cover=_COVER * (1 - 1 / n))
-    rules: dict[str, Callable[..., Array]] = {"binary": binary, "count": _counts, "rate": _rates}
-    rule = rules[model.kind]
     data = data.binned(_ROWS) if data.size == 1 and len(data.x) > 8 * _ROWS else data
-    parts = [rule(model, data[at : at + _CHUNK], low, high) for at in range(0, data.size, _CHUNK)]
-    alpha, beta = np.hstack(parts)
-    return alpha, beta
+    parts = (data[at : at + _CHUNK] for at in range(0, data.size, _CHUNK))
+    return np.hstack([_posterior_mean(model.curve, model, part, low, high, n) for part in parts])
+
+
+@singledispatch
+def _posterior_mean(
+    curve: Curve, model: Model, data: Observations, low: float, high: float, n: int
+) -> Array:
+    raise StagewiseError(f"The {model.name} curve needs a guess to plan from. Give one.")
 
 
 def _weights(log_posterior: Array) -> tuple[Array, Array]:
@@ -76,7 +75,11 @@ def _weights(log_posterior: Array) -> tuple[Array, Array]:
     return weights / total, top + np.log(total)
 
 
-def _binary(model: Model, data: Observations, low: float, high: float, cover: float) -> Array:
+@_posterior_mean.register
+def _binary(
+    curve: BinaryCurve, model: Model, data: Observations, low: float, high: float, n: int
+) -> Array:
+    cover = _COVER * (1 - 1 / n)
     values, evidence = _binary_one_way(model, data, low, high, model.sign, cover)
     trend = (
         (data.y - data.n * data.y.sum(axis=0) / np.maximum(data.n.sum(axis=0), 1)) * (data.x - low)
@@ -126,7 +129,10 @@ def _binary_one_way(
     return np.stack([c50 - beta * (origin + sign * ed50 * span), beta]), evidence
 
 
-def _counts(model: Model, data: Observations, low: float, high: float) -> Array:
+@_posterior_mean.register
+def _counts(
+    curve: LogLinear, model: Model, data: Observations, low: float, high: float, n: int
+) -> Array:
     """Given their total, counts are multinomial, so the slope has a likelihood of its own."""
     z, total = (data.x - low) / (high - low), data.y.sum(axis=0)
     deviation = np.linspace(-3, 2.5, 23)[:, None]
@@ -150,7 +156,10 @@ def _counts(model: Model, data: Observations, low: float, high: float) -> Array:
     return np.stack([level - beta * low, beta])
 
 
-def _rates(model: Model, data: Observations, low: float, high: float) -> Array:
+@_posterior_mean.register
+def _rates(
+    curve: MichaelisMenten, model: Model, data: Observations, low: float, high: float, n: int
+) -> Array:
     tested = data.extent(data.n > 0)
     least = np.minimum(tested[0], max(low, high / 100)) / 10
     log_km = np.log(least) + np.log(np.maximum(tested[1], high) * 4 / least) * fractions(40)

@@ -18,15 +18,11 @@ from stagewise.store.study import Study
 from stagewise.version import __version__
 
 TEMPLATES = Path(__file__).parent / "templates"
-_COLUMNS = {
-    "binary": ("subjects", "responses"),
-    "count": ("exposure", "count"),
-    "rate": ("measurements", "rate"),
-}
 
 
 def column_names(state: Snapshot) -> list[str]:
-    return [labelled("dose", state.settings.unit), *_COLUMNS[state.settings.model.kind]]
+    words = state.settings.model.family.words
+    return [labelled("dose", state.settings.unit), words.n, words.response]
 
 
 def results_table(state: Snapshot, data: Data, most: int) -> Table:

@@ -6,7 +6,6 @@ from stagewise.display import listing, number, percent, plural
 from stagewise.store.snapshot import Snapshot
 from stagewise.version import __version__
 
-_ERRORS = {"binary": "binomial", "count": "Poisson", "rate": "normal"}
 _CITATION = "Yang and Stufken (2009, Annals of Statistics 37)"
 
 
@@ -15,8 +14,7 @@ def methods_paragraph(state: Snapshot) -> str:
 
 
 def _data(state: Snapshot) -> list[str]:
-    size = "a total exposure of " if state.settings.model.kind == "count" else ""
-    size += f"{state.data.subjects:,.10g}" if size else plural(state.data.subjects, "subject")
+    size = state.settings.model.family.size_in_words(state.data.n)
     sentences = [f"The study has {plural(len(state.counted_stages), 'stage')}, with {size}."]
     if void := [str(stage.number) for stage in state.stages if stage.voided]:
         sentences.append(f"Voided and left out: stage{'s' * (len(void) > 1)} {listing(void)}.")
@@ -25,7 +23,7 @@ def _data(state: Snapshot) -> list[str]:
 
 def _fitting(state: Snapshot) -> list[str]:
     fit, model = state.fit, state.settings.model
-    described = f"The model is {model}, with {_ERRORS[model.kind]} errors"
+    described = f"The model is {model}, with {model.family.words.errors} errors"
     if fit.status != "ok":
         return [f"{described}. The data do not yet give it a finite estimate."]
     sentences = [

@@ -22,7 +22,6 @@ __all__ = ["curve", "errors", "precision", "sensitivity"]
 
 _MOST_POINTS = 300
 _MOST_REFITS = 20
-_RESPONSES = {"binary": "Responding", "count": "Count per unit of exposure", "rate": "Rate"}
 
 
 def _dose_axis(axes: Axes, model: Model, doses: Array) -> Array:
@@ -43,10 +42,10 @@ def curve(fit: Fit, plan: Plan | None = None, unit: str = "") -> Plot:
     """The results and the fitted curve with its 95% band; with a plan, its doses too."""
     model, unit = fit.model, unit or (plan.unit if plan else "")
     plot, axes = new_plot(
-        "The results and the fitted curve", labelled("Dose", unit), _RESPONSES[model.kind]
+        "The results and the fitted curve", labelled("Dose", unit), model.family.words.axis
     )
     planned = plan.doses[np.isfinite(model.to_x(plan.doses))] if plan else np.empty(0)
-    origin = [0.0] * (model.kind == "rate")
+    origin = [0.0] * (not model.curve.takes_scale)
     grid = _dose_axis(axes, model, np.r_[origin, fit.data.dose, planned])
     top = _draw_results(axes, fit)
     if fit.inference:
@@ -57,7 +56,7 @@ def curve(fit: Fit, plan: Plan | None = None, unit: str = "") -> Plot:
     if planned.size:
         across = axes.get_xaxis_transform()
         axes.vlines(planned, 0, 1, ACCENT, "dashed", label="next doses", lw=1.3, transform=across)
-    if model.kind == "binary":
+    if model.family.has_ceiling:
         axes.set_ylim(-0.04, 1.04)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     else:
@@ -71,7 +70,7 @@ def _draw_results(axes: Axes, fit: Fit) -> float:
     pooled = Observations.of(fit.model, fit.data).binned(_MOST_POINTS)
     used = pooled.n[:, 0] > 0
     doses, n, means = fit.model.to_dose(pooled.x[used, 0]), pooled.n[used, 0], pooled.rate[used, 0]
-    if fit.model.kind == "rate" and len(fit.data) <= _MOST_POINTS:
+    if fit.model.family.has_scale and len(fit.data) <= _MOST_POINTS:
         doses, n, means = fit.data.dose, fit.data.n, fit.data.response
     if n.any():
         sizes = 12 + (60 if np.ptp(n) else 22) * n / n.max()
@@ -92,7 +91,9 @@ def sensitivity(plan: Plan) -> Plot:
     reach = 1.5 * model.curve.width / abs(at.beta)
     around = np.array([x[0] - reach, x[-1] + reach])
     ends = np.where(np.isfinite(plan.dose_range), plan.dose_range, model.to_dose(around))
-    across = _dose_axis(axes, model, np.maximum(ends, 0 if model.kind == "rate" else -np.inf))
+    across = _dose_axis(
+        axes, model, np.maximum(ends, -np.inf if model.is_log else model.least_dose)
+    )
     # A steep curve's peaks would slip between evenly spaced doses.
     near = model.to_dose(x[:, None] + np.linspace(-reach, reach, 101)).ravel()
     grid = np.unique(np.clip(np.r_[across, near], across[0], across[-1]))

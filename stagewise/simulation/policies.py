@@ -117,8 +117,7 @@ class Chooser:
         if self.own is not None:
             return self._ask(self.own, state, n)
         if self.guess and (state.status == Status.NO_DATA).all():
-            values = np.outer([self.guess.alpha, self.guess.beta], np.ones(state.data.size))
-            known = Knowledge.given(state.data, values[0], values[1])
+            known = Knowledge.given(state.data, self.guess.theta.repeat(state.data.size, axis=1))
         else:
             known = self.planner.assess(state.data, state.status, state.fit, n)
         return self.planner.next_stage(known, n)
@@ -129,8 +128,7 @@ class Chooser:
             state.stage,
             *rows,
             STATUS_LABELS[state.status],
-            state.fit.alpha,
-            state.fit.beta,
+            *state.fit.theta[:2],
         )
         answer, size = policy(history, n), state.data.size
         try:

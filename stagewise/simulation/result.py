@@ -12,8 +12,12 @@ from stagewise.data import Data
 from stagewise.display import Displayed, Section, Table, number, plural, strict_json
 from stagewise.errors import StagewiseError
 from stagewise.fitting.existence import Status
-from stagewise.models import Guess, Model, Target
+from stagewise.models import Guess, Model, Target, Theta
 from stagewise.simulation.policies import STATUS_LABELS
+
+
+def parameter_columns(model: Model) -> list[str]:
+    return ["alpha", "beta", *model.curve.parameter_names[2:]]
 
 
 class Figure(NamedTuple):
@@ -95,6 +99,10 @@ class Simulation(Displayed):
         return self.columns["beta"]
 
     @property
+    def theta(self) -> Array:
+        return np.array([self.columns[name] for name in parameter_columns(self.model)])
+
+    @property
     def status(self) -> Array:
         return np.asarray(STATUS_LABELS[self.columns["status"]])
 
@@ -108,16 +116,14 @@ class Simulation(Displayed):
 
     def ed(self, percent: float) -> Array:
         """Each trial's estimate of EDp, in dose units."""
-        return _value(Target.ed(percent), self.model, self.alpha, self.beta)
+        return _value(Target.ed(percent), self.model, self.theta)
 
     def estimates(self, target: str | None = None) -> Array:
         """Each trial's estimate of a target; by default, of the criterion's first."""
-        return _value(self.target(target), self.model, self.alpha, self.beta)
+        return _value(self.target(target), self.model, self.theta)
 
     def true_value(self, target: str | None = None) -> float:
-        return float(
-            _value(self.target(target), self.truth.model, self.truth.alpha, self.truth.beta)
-        )
+        return float(_value(self.target(target), self.truth.model, self.truth.theta[:, 0]))
 
     @ignoring_float_errors
     def errors(self, target: str | None = None) -> Array:
@@ -125,7 +131,7 @@ class Simulation(Displayed):
         named = self.target(target)
         true = self.true_value(named.name)
         on_scale = self.model.to_x(true) if self.model.is_dose(named) else true
-        return np.asarray(named.ratio(self.model.curve, self.alpha, self.beta).value - on_scale)
+        return np.asarray(named.ratio(self.model.curve, self.theta).value - on_scale)
 
     def interval(self, target: str | None = None, method: str | None = None) -> tuple[Array, Array]:
         """Each trial's 95% limits, for a target and a method that the simulation was asked for."""
@@ -159,7 +165,7 @@ class Simulation(Displayed):
                 figures[f"{name} {method} median width"] = Figure.median(upper - lower)
                 figures[f"{name} {method} unbounded"] = Figure.mean(np.isinf(upper - lower))
         figures["subjects"] = Figure.mean(self.subjects)
-        if self.model.kind != "rate":
+        if not self.model.family.has_scale:
             figures["responses"] = Figure.mean(self.responses)
         figures["no finite fit"] = Figure.mean(self.columns["status"] != Status.OK)
         truths = ", ".join(f"{t.name} {number(self.true_value(t.name))}" for t in self.targets)
@@ -185,7 +191,7 @@ class Simulation(Displayed):
 
 
 @ignoring_float_errors
-def _value(target: Target, model: Model, alpha: Any, beta: Any) -> Array:
+def _value(target: Target, model: Model, theta: Theta) -> Array:
     model.check_target(target)
-    value = target.ratio(model.curve, alpha, beta).value
+    value = target.ratio(model.curve, theta).value
     return model.to_dose(value) if model.is_dose(target) else np.asarray(value)

@@ -21,7 +21,6 @@ from stagewise.planning.protocol import Protocol, Rules
 from stagewise.planning.strategy import Planner
 from stagewise.simulation.policies import Chooser, Policy
 from stagewise.simulation.result import Simulation
-from stagewise.simulation.subjects import Subjects
 from stagewise.simulation.trials import Outcome, Scenario
 from stagewise.simulation.workers import run_chunks
 
@@ -67,7 +66,7 @@ def simulate(
     """
     if (
         not isinstance(model, Model)
-        or model.kind == "design-only"
+        or not model.family.can_be_fitted
         or model.background == "estimate"
     ):
         raise StagewiseError(
@@ -87,7 +86,8 @@ def simulate(
     scenario = Scenario(
         planner=planner,
         chooser=Chooser.of(policy, planner, true, first_guess, earlier, sum(sizes)),
-        subjects=Subjects(true, _sigma(model, truth, sigma), protocol.exposure),
+        truth=true,
+        sigma=_sigma(model, truth, sigma),
         stages=sizes,
         start=earlier,
         goal=goal,
@@ -114,12 +114,12 @@ def _several(names: Sequence[str]) -> Sequence[str]:
 
 
 def _check_truth(truth: Guess, planner: Planner) -> None:
-    if truth.model.kind != planner.model.kind:
+    if truth.model.family != planner.model.family:
         raise StagewiseError(
             f"A {truth.model.name} truth cannot give data for {planner.model.name}. Choose one "
             "with the same kind of response."
         )
-    if not np.all(np.abs(truth.model.mean(truth.alpha, truth.beta, planner.dose_range)) < 1e12):
+    if not np.all(np.abs(truth.model.expected(truth.theta, planner.dose_range)) < 1e12):
         raise StagewiseError(
             "The true response is undefined or above 1e12 in the dose range. Narrow the range."
         )
@@ -134,7 +134,7 @@ def _starting_data(model: Model, start: Any) -> Data:
 
 
 def _sigma(model: Model, truth: Truth, sigma: float | None) -> float:
-    if sigma is not None and model.kind != "rate":
+    if sigma is not None and not model.family.has_scale:
         raise StagewiseError(
             f"sigma is the error of a rate, and {model.name} has none. Leave it out."
         )
@@ -204,7 +204,7 @@ def _gathered(scenario: Scenario, outcomes: Iterable[Outcome]) -> Simulation:
         values = np.concatenate([part.columns.pop(name) for part in parts])
         columns[name] = frozen(values, values.dtype.type)
     kept = [trial for part in parts for trial in part.kept]
-    truth, model = scenario.subjects.truth, scenario.planner.model
+    truth, model = scenario.truth, scenario.planner.model
     return Simulation(
         model, truth, scenario.targets, scenario.methods, scenario.seed, columns, kept
     )

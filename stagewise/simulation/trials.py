@@ -14,15 +14,17 @@ from stagewise.data import Data
 from stagewise.fitting.dispersion import GoodnessOfFit
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
-from stagewise.fitting.maximum_likelihood import maximum_likelihood, penalised
+from stagewise.fitting.maximum_likelihood import maximum_likelihood
+from stagewise.fitting.newton import penalised
 from stagewise.fitting.observations import Observations
-from stagewise.models import Model, Target
+from stagewise.models import Guess, LinearPredictorCurve, Model, Target
+from stagewise.models.families import Responses
 from stagewise.planning.goal import Goal
 from stagewise.planning.strategy import Planner
 from stagewise.planning.under_protocol import Stage
 from stagewise.planning.working_values import working_values
 from stagewise.simulation.policies import Chooser, TrialState
-from stagewise.simulation.subjects import Responses, Subjects
+from stagewise.simulation.result import parameter_columns
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Scenario:
 
     planner: Planner
     chooser: Chooser
-    subjects: Subjects
+    truth: Guess
+    sigma: float
     stages: tuple[int, ...]
     start: Data
     goal: Goal
@@ -60,9 +63,8 @@ class _Histories(Batch):
 
     @classmethod
     def starting(cls, model: Model, start: Data) -> "_Histories":
-        pooled, is_rate = Observations.of(model, start), model.kind == "rate"
-        rows = start.dose, start.n, start.response * (start.n if is_rate else 1)
-        if is_rate and len(start):
+        pooled, rows = Observations.of(model, start), (start.dose, start.n, start.response)
+        if model.family.has_scale and len(start):
             rows = pooled.x, pooled.n, pooled.y
         doses, n, y = (np.reshape(part, (-1, 1)) for part in rows)
         return cls(doses, n, y, np.array([pooled.within]), np.array([pooled.measurements]))
@@ -74,10 +76,10 @@ class _Histories(Batch):
             data = Observations.of_rows(model, self.doses, self.n, self.y)
         data.within, data.measurements = self.within, self.measurements
         found = maximum_likelihood(model.curve, data, self.earlier_fit)
-        fit = Inference.at(model, data, found.alpha, found.beta)
+        fit = Inference.at(model, data, found.theta)
         needs_intervals = scenario.goal.precision or scenario.planner.criterion.is_interval
-        if model.kind == "rate" or needs_intervals or stage > len(scenario.stages):
-            goodness = GoodnessOfFit.of(model.curve, data, found.alpha, found.beta)
+        if model.family.has_scale or needs_intervals or stage > len(scenario.stages):
+            goodness = GoodnessOfFit.of(model.curve, data, found.theta)
             fit.dispersion, fit.df = goodness.dispersion(model.curve, scenario.heterogeneity)
         return TrialState(stage, self.doses, self.y, self.n, data, found.status, fit)
 
@@ -86,9 +88,9 @@ class _Histories(Batch):
 def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcome:
     _keep_freed_memory()
     rng = np.random.default_rng([scenario.seed, number])
-    model, truth, goal = scenario.planner.model, scenario.subjects.truth, scenario.goal
+    model, truth, goal = scenario.planner.model, scenario.truth, scenario.goal
     histories, owner = _Histories.starting(model, scenario.start), np.zeros(trials, dtype=np.intp)
-    subjects, responses = np.zeros((2, trials))
+    (subjects, responses), exposure = np.zeros((2, trials)), scenario.planner.protocol.exposure
     kept: list[list[Data]] = [[] for _ in range(keep)]
     for stage_number, n in enumerate(scenario.stages, start=1):
         state = histories.state(scenario, stage_number)
@@ -98,15 +100,16 @@ def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcom
         if not going.any():
             break
         stage = _chosen(scenario.chooser, state, going, n)
-        means = truth.model.mean(truth.alpha, truth.beta, stage.doses).take(owner, axis=1)
-        drawn = scenario.subjects.respond(rng, means, stage.counts.take(owner, axis=1), n, keep)
+        means = truth.model.expected(truth.theta, stage.doses).take(owner, axis=1)
+        counts, unit = stage.counts.take(owner, axis=1), scenario.sigma * exposure
+        drawn = truth.model.family.draw(rng, means, counts, n, unit, keep)
         subjects += n * going[owner]
         responses += drawn.total.sum(axis=0)
         for trial in np.flatnonzero(going[owner[:keep]]):
             kept[trial].append(
                 _as_data(scenario, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial)
             )
-        histories.earlier_fit = np.stack([state.fit.alpha, state.fit.beta])
+        histories.earlier_fit = state.fit.theta
         histories, owner = _grown(scenario, histories, owner, stage, drawn)
     final = _final(scenario, histories.state(scenario, len(scenario.stages) + 1))
     columns = {name: values[owner] for name, values in final.items()}
@@ -152,7 +155,7 @@ def _grown(
     used = scenario.planner.model.is_informative(stage.doses)
     grown = _Histories(
         np.vstack([old.doses, stage.doses]),
-        np.vstack([old.n, stage.counts * scenario.subjects.exposure]),
+        np.vstack([old.n, stage.counts * scenario.planner.protocol.exposure]),
         np.vstack([old.y, drawn.total.take(sample, axis=1)]),
         old.within + (0 if drawn.within is None else (drawn.within * used).sum(axis=0)),
         old.measurements + (stage.counts * used).sum(axis=0),
@@ -163,26 +166,25 @@ def _grown(
 
 def _as_data(scenario: Scenario, stage: Stage, means: Array, drawn: Responses, trial: Any) -> Data:
     doses, counts = stage.doses[:, 0], stage.counts[:, 0].astype(int)
-    if drawn.each is not None:
+    if drawn.errors is not None:
         return Data(
-            np.repeat(doses, counts), response=np.repeat(means, counts) + drawn.each[:, trial]
+            np.repeat(doses, counts), response=np.repeat(means, counts) + drawn.errors[:, trial]
         )
-    return Data(doses, counts * scenario.subjects.exposure, drawn.total[:, trial]).take(counts > 0)
+    exposure = scenario.planner.protocol.exposure
+    return Data(doses, counts * exposure, drawn.total[:, trial]).take(counts > 0)
 
 
 def _final(scenario: Scenario, state: TrialState) -> dict[str, Array]:
     """A trial without a finite fit is kept, with a penalised estimate and an open interval."""
     model, fit, status = scenario.planner.model, state.fit, state.status
-    alpha, beta = fit.alpha.copy(), fit.beta.copy()
-    firth = status == Status.SEPARATED
-    if (which := np.flatnonzero(firth)).size:
-        alpha[which], beta[which] = penalised(model.curve, state.data[which])
+    theta = fit.theta.copy()
+    if (which := np.flatnonzero(status == Status.SEPARATED)).size:
+        assert isinstance(model.curve, LinearPredictorCurve)
+        theta[:, which] = penalised(model.curve, state.data[which])
     # Firth's curve is level where nothing varies, so there the search's prior is the penalty.
-    if (which := np.flatnonzero(~(np.abs(beta) > 0))).size:
-        alpha[which], beta[which] = working_values(
-            model, state.data[which], *scenario.planner.search_range()
-        )
-    columns = {"alpha": alpha, "beta": beta, "status": status}
+    if (which := np.flatnonzero(~(np.abs(theta[1]) > 0))).size:
+        theta[:, which] = working_values(model, state.data[which], *scenario.planner.search_range())
+    columns = {**dict(zip(parameter_columns(model), theta, strict=True)), "status": status}
     ok = np.flatnonzero(status == Status.OK)
     fitted = fit if ok.size == status.size else fit[ok]
     for target in scenario.targets:

@@ -14,6 +14,7 @@ from scipy import special
 
 from stagewise.data import Data
 from stagewise.errors import ConflictError
+from stagewise.models import Family
 from stagewise.store.records import Row, StageRecord, row_counts, rows_of
 from stagewise.store.snapshot import Snapshot
 
@@ -49,7 +50,7 @@ def stage_to_complete(state: Snapshot, data: Data) -> int | None:
 class _Arrival:
     def __init__(self, state: Snapshot, data: Data) -> None:
         self.state, self.data, self.parts = state, data, data.by_stage()
-        self.kind, self.doses = state.settings.model.kind, set(data.dose.tolist())
+        self.family, self.doses = state.settings.model.family, set(data.dose.tolist())
 
     @cached_property
     def rows(self) -> list[Row]:
@@ -124,9 +125,9 @@ class _Arrival:
             raise self.amendment(stage.number, what)
         is_same_name = old.source == self.data.source
         is_continued = is_same_name and has_grown and after[: len(before)] == before
-        chance = min(_chance(self.kind, before, part) for part in (after, after[: len(before)]))
+        chance = min(_chance(self.family, before, part) for part in (after, after[: len(before)]))
         if has_grown and len(after) > len(before) + 1 > 2:
-            chance = min(chance, _chance_of_rows(self.kind, before) * len(after))
+            chance = min(chance, _chance_of_rows(self.family, before) * len(after))
         is_longer = len(after) > len(before) and np.array_equal(new.dose[: len(old)], old.dose)
         limit = self._limit(stage, old, is_whole=is_equal or has_grown or is_longer)
         # Among many stages at the same doses, some are bound to agree.
@@ -163,7 +164,7 @@ class _Arrival:
             rows = self.rows[: sum(len(stage.data) for stage in run)]
             is_log = self.data.source in {stage.data.source for stage in run}
             limit = 1e-3 if self.is_as_planned else 0.2 if is_log else 0.01
-            if len(run) > 1 and _chance_of_rows(self.kind, rows) < limit:
+            if len(run) > 1 and _chance_of_rows(self.family, rows) < limit:
                 raise self.recorded(run[0].number, run[-1].number, more=len(rows) < len(self.rows))
 
     def _run_from(self, stages: Sequence[StageRecord], start: int) -> Iterator[StageRecord]:
@@ -189,38 +190,27 @@ def _cells(rows: list[Row]) -> dict[tuple[float, float], Counter[float]]:
     return cells
 
 
-def _chance(kind: str, old: list[Row], new: list[Row]) -> float:
+def _chance(family: Family, old: list[Row], new: list[Row]) -> float:
     """The chance that an honest new run agrees with the old one at as many doses as this does."""
     before, after = _cells(old), _cells(new)
     alike = [key for key in before if key in after and after[key].total() == before[key].total()]
     agreeing = sum(before[key] == after[key] for key in alike)
     if not agreeing or 2 * agreeing < min(len(before), len(after)):
         return 1.0
-    chances = [_chance_of_cell(kind, key[1], before[key]) for key in alike[:2000]]
+    chances = [_chance_of_cell(family, key[1], before[key]) for key in alike[:2000]]
     agreements = np.ones(1)
     for chance in chances:
         agreements = np.convolve(agreements, [1 - chance, chance])
     return float(agreements[round(agreeing * len(chances) / len(alike)) :].sum())
 
 
-def _chance_of_rows(kind: str, rows: list[Row]) -> float:
-    return math.prod(_chance_of_cell(kind, n, cell) for (_, n), cell in _cells(rows).items())
+def _chance_of_rows(family: Family, rows: list[Row]) -> float:
+    return math.prod(_chance_of_cell(family, n, cell) for (_, n), cell in _cells(rows).items())
 
 
-def _chance_of_cell(kind: str, n: float, responses: Counter[float]) -> float:
+def _chance_of_cell(family: Family, n: float, responses: Counter[float]) -> float:
     """The chance of getting the same responses again, in any order, at about their own mean."""
     values, times = np.array(list(responses.items()), dtype=float).T
-    rows, total = times.sum(), values @ times
-    if kind == "binary":
-        p = (total + 0.25) / (rows * n + 0.5)
-        log_each = special.xlogy(values, p) + special.xlog1py(n - values, -p)
-        log_each -= np.log(n + 1) + special.betaln(values + 1, n - values + 1)
-    elif kind == "count":
-        mean = (total + 0.25) / rows
-        log_each = special.xlogy(values, mean) - mean - special.gammaln(values + 1)
-    else:
-        # A measurement's first digit may well recur, and each later one has one chance in ten.
-        digits = [len(f"{abs(value):.6g}".replace(".", "").strip("0")) for value in values]
-        log_each = np.log(0.5) + np.log(0.1) * np.maximum(np.array(digits) - 1, 0)
-    orders = special.gammaln(rows + 1) - special.gammaln(times + 1).sum()
-    return float(np.exp(min(orders + times @ log_each, 0)))
+    each = np.repeat(values, times.astype(int))
+    orders = special.gammaln(each.size + 1) - special.gammaln(times + 1).sum()
+    return float(np.exp(min(orders + family.log_chance_of(each, n).sum(), 0)))

@@ -55,7 +55,7 @@ class Settings:
     heterogeneity: str = "auto"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model) or self.model.kind == "design-only":
+        if not isinstance(self.model, Model) or not self.model.family.can_be_fitted:
             raise StagewiseError(
                 'A study needs a Model that can be fitted, such as Model("logit").'
             )

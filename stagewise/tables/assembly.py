@@ -29,19 +29,19 @@ def results_of(
             "saved."
         )
     _choose_rows(table, options)
-    columns = choose(table, model.kind, options)
+    columns = choose(table, model.family, options)
     dose, unit = _doses(table, columns, model, options)
     columns = leftovers.settle(table, columns, dose, model, options)
-    n, y, how = read_responses(table, columns, model.kind, options)
+    n, y, how = read_responses(table, columns, model.family, options)
     unused = [
         h for h in columns.unused(table) if h not in map(table.named, options.get("where") or ())
     ]
     staged, stage = _stages(table, unused)
     coded, sheet = _sheet(table)
     unused = [header for header in unused if header not in (staged, coded)]
-    results = Results.of(dose, n, y, stage, model.kind)
+    results = Results.of(dose, n, y, stage, model.family)
     pooled = check_one_experiment(table, unused, results, pool=bool(options.get("pool")))
-    if model.kind == "binary" and not (
+    if model.family.has_ceiling and not (
         options.get("response_column") or options.get("alive_column")
     ):
         leftovers.check_direction(table, columns, results.trend, model)
@@ -136,7 +136,7 @@ def _by_frequency(
     times = table.numbers(header, whole=True)[0][row]
     if (wrong := np.flatnonzero(~((times >= 0) & (times % 1 == 0) & (times < 1e12)))).size:
         raise table.error("a frequency is a whole number. Correct it.", row[wrong[0]], header)
-    if model.kind == "binary":
+    if model.family.has_ceiling:
         return row[times > 0], (n * times)[times > 0], (y * times)[times > 0]
     if times.sum() > MOST_ROWS:  # Each stays a row of its own, so that their spread is kept.
         raise too_large(table.name, f"its frequencies add up to {times.sum():,.0f} rows")

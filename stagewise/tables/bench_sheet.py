@@ -26,7 +26,7 @@ def sheet_code(number: int, at: str, who: str) -> str:
 def sheet_rows(plan: Plan) -> list[tuple[float, float]]:
     """Each row's dose and n: a row a dose for yes-or-no data, otherwise a row a subject."""
     groups = list(zip(plan.doses.tolist(), plan.counts.tolist(), strict=True))
-    if plan.model.kind == "binary":
+    if plan.model.family.has_ceiling:
         return groups
     if plan.n > MOST_ROWS:
         raise StagewiseError(

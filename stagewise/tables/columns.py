@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from stagewise.display import listing
+from stagewise.models import Family
 from stagewise.tables.headers import Header, Role
 from stagewise.tables.options import ReadOptions, response_names, single_names
 from stagewise.tables.other_models import other_model
@@ -41,7 +42,7 @@ class Columns:
         return [header for header in table.headers if header not in used]
 
 
-def choose(table: Table, kind: str, options: ReadOptions) -> Columns:
+def choose(table: Table, family: Family, options: ReadOptions) -> Columns:
     dose, n, alive, frequency = (table.named(x) if x else None for x in single_names(options))
     responses = [table.named(name) for name in response_names(options)]
     given = [
@@ -52,17 +53,17 @@ def choose(table: Table, kind: str, options: ReadOptions) -> Columns:
     if len(set(given)) < len(given):
         raise table.error("one column is named for two things. Give each its own.")
     if not table.has_header and not given:
-        return _by_position(table, kind)
+        return _by_position(table, family)
     free = [header for header in table.headers if header not in given]
     dose = dose or _dose(table, free)
     free = [header for header in free if header != dose]
     has_n = n or options.get("subjects")
     if not responses and not alive:
-        responses, alive = _responses(table, free, kind)
-    elif kind == "binary" and not has_n and not any(h.firm for h in _with_role(free, Role.N)):
+        responses, alive = _responses(table, free, family)
+    elif family.has_ceiling and not has_n and not any(h.firm for h in _with_role(free, Role.N)):
         responses, alive = _with_the_rest(table, free, responses, alive)
     free = [header for header in free if header not in (*responses, alive)]
-    if has_n or frequency or (kind == "rate" and len(responses) > 1):
+    if has_n or frequency or (family.has_scale and len(responses) > 1):
         return Columns(dose, responses, [n] if n else [], None if responses else alive, frequency)
     return Columns(dose, responses, _subjects(table, free, responses), alive)
 
@@ -95,11 +96,11 @@ def choose_design(table: Table, options: ReadOptions) -> Columns:
     return Columns(dose, [], _subjects(table, free, []) or weights[:1])
 
 
-def _by_position(table: Table, kind: str) -> Columns:
+def _by_position(table: Table, family: Family) -> Columns:
     filled = [header for header in table.headers if any(table.column(header))]
     if len(filled) == 2:
         return Columns(filled[0], [filled[1]])
-    if len(filled) == 3 and kind == "binary":
+    if len(filled) == 3 and family.has_ceiling:
         return Columns(filled[0], [filled[2]], [filled[1]])
     raise table.error(
         "there is no header. Add a first row with dose, n and responses, or give the columns' "
@@ -156,20 +157,22 @@ def _replicates(headers: list[Header], roles: set[Role]) -> list[list[Header]]:
     ]
 
 
-def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header], Header | None]:
+def _responses(
+    table: Table, free: list[Header], family: Family
+) -> tuple[list[Header], Header | None]:
     named, alive = _with_role(free, Role.RESPONSE), _with_role(free, Role.ALIVE)
     runs = _replicates(free, {Role.RESPONSE})
     if not runs and not any(header.firm for header in named) and not alive:
         runs = _replicates(free, _MAY_BE_REPLICATES)
     if len(runs) == 1:
         return runs[0], None
-    if kind == "binary" and not all(header.is_share for header in named + alive):
+    if family.has_ceiling and not all(header.is_share for header in named + alive):
         named, alive = (
             [header for header in each if not header.is_share] for each in (named, alive)
         )
-    if kind == "binary" and len(named) > 1:  # Beside the counts, "mortality" may be their share.
+    if family.has_ceiling and len(named) > 1:  # Beside the counts, "mortality" may be their share.
         named = [header for header in named if not _has_fractions(table, header)] or named
-    if not named and kind == "rate":
+    if not named and family.has_scale:
         named = [header for header in free if header.is_mean]
     response = _only(table, named, "response", "--response-column")
     survivors = (
@@ -178,7 +181,7 @@ def _responses(table: Table, free: list[Header], kind: str) -> tuple[list[Header
         else _only(table, alive, "survivors", "--alive-column")
     )
     if not response and not survivors:
-        hints = (other_model(table, header, kind) for header in free)
+        hints = (other_model(table, header, family) for header in free)
         raise NoResultsError(_missing(table, "response", next(filter(None, hints), "")))
     return [response] if response and (response.firm or not survivors) else [], survivors
 

@@ -8,6 +8,7 @@ from scipy import special
 
 from stagewise.arrays import Array
 from stagewise.data import trend
+from stagewise.models import Family
 from stagewise.tables.headers import CLOCK, TIME, Header, Role
 from stagewise.tables.selection import filled_down, some_of
 from stagewise.tables.spellings import is_value, plain
@@ -29,12 +30,16 @@ class Results:
     """Of `y`, if all rows at a dose were alike."""
 
     @classmethod
-    def of(cls, dose: Array, n: Array, y: Array, stage: Array, kind: str) -> "Results":
+    def of(cls, dose: Array, n: Array, y: Array, stage: Array, family: Family) -> "Results":
         n = np.where(np.isnan(y), 0, np.nan_to_num(n))
-        y = np.nan_to_num(y * n if kind == "rate" else y).sum(axis=0)
+        y = np.nan_to_num(family.total(n, y)).sum(axis=0)
         n, at = n.sum(axis=0), np.unique(dose, return_inverse=True)[1]
         mean = (np.bincount(at, y) / np.maximum(np.bincount(at, n), 1e-300))[at]
-        spread = {"binary": mean * (1 - mean), "count": mean}.get(kind, 1e-6 * mean**2)
+        spread = (
+            1e-6 * mean**2
+            if family.has_scale or not family.can_be_fitted
+            else family.variance(mean)
+        )
         return cls(dose, n, y, stage, n * spread)
 
     @property

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from stagewise import units
+from stagewise.models import Family
+from stagewise.models.families import BINOMIAL, NORMAL, POISSON
 from stagewise.tables.spellings import plain
 
 
@@ -61,10 +63,10 @@ _COUNT = _words(
     "foci micronuclei"
 )
 _RATE = _words("rate velocity activity v0 vo")
-_OF_KIND = {
-    "binary": (_BINARY, _words("r count status go effect") | CYCLES),
-    "count": (_COUNT, _BINARY | _words("number alive survivor total")),
-    "rate": (_RATE, _words("v signal")),
+_OF_FAMILY: dict[Family, tuple[frozenset[str], frozenset[str]]] = {
+    BINOMIAL: (_BINARY, _words("r count status go effect") | CYCLES),
+    POISSON: (_COUNT, _BINARY | _words("number alive survivor total")),
+    NORMAL: (_RATE, _words("v signal")),
 }
 _ALIVE = _words(
     "alive survived survivor surviving survival live living negative neg nonresponder mobile "
@@ -114,14 +116,14 @@ class Header:
     """For a column that was added up from others, those columns."""
 
     @classmethod
-    def of(cls, index: int, name: str, kind: str) -> "Header":
+    def of(cls, index: int, name: str, family: Family) -> "Header":
         text = plain(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name))
         text = re.sub(r"\[s\]", "substrate", text)
         main = re.sub(r"(?<=.)[(\[].*", "", text)
         words = frozenset(_parted(re.findall(r"%|v0|[^\W\d_]+", main)))
-        role, firm = _role(words, main, kind)
+        role, firm = _role(words, main, family)
         if role == Role.UNKNOWN and main != text:
-            role, firm = _role(frozenset(re.findall(r"[^\W\d_]{3,}", text)), text, kind)
+            role, firm = _role(frozenset(re.findall(r"[^\W\d_]{3,}", text)), text, family)
         if role == Role.UNKNOWN and units.is_concentration(units.unit_in(name)):
             role = Role.DOSE
         return cls(
@@ -176,9 +178,9 @@ def _parted(words: list[str]) -> Iterator[str]:
             yield next((rest for rest in counted if len(rest) > 2 and rest in _COUNTED), word)
 
 
-def _role(words: frozenset[str], text: str, kind: str) -> tuple[Role, bool]:
-    firm_response, weak_response = _OF_KIND.get(kind, _OF_KIND["binary"])
-    binary, alone = kind == "binary", len(words - _SHARE) <= 1
+def _role(words: frozenset[str], text: str, family: Family) -> tuple[Role, bool]:
+    firm_response, weak_response = _OF_FAMILY.get(family, _OF_FAMILY[BINOMIAL])
+    binary, alone = family.has_ceiling, len(words - _SHARE) <= 1
     negated, spared = bool(words & {"not", "non"}), bool(words & (_ALIVE | THRIVING))
     rules = [
         (words & _SPREAD, Role.SUMMARY, True),
@@ -187,7 +189,7 @@ def _role(words: frozenset[str], text: str, kind: str) -> tuple[Role, bool]:
         (words & _MEAN, Role.SUMMARY, True),
         (binary and negated and spared, Role.RESPONSE, True),
         (binary and (negated or spared), Role.ALIVE, True),
-        (kind == "count" and words & _EXPOSURE and not words & _COUNT, Role.N, True),
+        (family.has_exposure and words & _EXPOSURE and not words & _COUNT, Role.N, True),
         (words & (_RESPONSE | firm_response) and not words & {"time", "date"}, Role.RESPONSE, True),
         (binary and words & _OUTCOME, Role.OUTCOME, True),
         (words == {"stage"}, Role.STAGE, True),

@@ -8,7 +8,7 @@ import numpy as np
 
 from stagewise.arrays import Array
 from stagewise.display import listing
-from stagewise.models import Model
+from stagewise.models import Family, Model
 from stagewise.tables import spellings
 from stagewise.tables.columns import Columns
 from stagewise.tables.headers import THRIVING, Header, Role
@@ -35,10 +35,10 @@ def settle(
     }
     has_n = options.get("n_column") or options.get("subjects")
     if not columns.frequency and not has_n:
-        columns = _with_frequency(table, columns, numeric, dose, model.kind)
-    if model.kind == "count" and not (has_n or columns.n or columns.frequency):
+        columns = _with_frequency(table, columns, numeric, dose, model.family)
+    if model.family.has_exposure and not (has_n or columns.n or columns.frequency):
         _ask_for_exposure(table, numeric, dose)
-    if model.kind == "binary" and len(columns.counted) == 1 and not columns.frequency:
+    if model.family.has_ceiling and len(columns.counted) == 1 and not columns.frequency:
         _ask_about_outcomes(table, columns, numeric, options)
         if not (options.get("response_column") or options.get("alive_column")):
             columns = _oriented(columns, model)
@@ -54,7 +54,7 @@ def _varies(values: Array) -> bool:
 
 
 def _with_frequency(
-    table: Table, columns: Columns, numeric: dict[Header, Array], dose: Array, kind: str
+    table: Table, columns: Columns, numeric: dict[Header, Array], dose: Array, family: Family
 ) -> Columns:
     """A row may stand for several subjects with one outcome, as in "5 µg, dead, 9"."""
     named = [header for header in numeric if header.role == Role.FREQUENCY]
@@ -62,7 +62,7 @@ def _with_frequency(
     if len(columns.counted) > 1 or (columns.alive and columns.responses):
         return columns
     outcomes = [plain(text) for text in table.column(columns.counted[0])[:5000]]
-    if kind != "binary":
+    if not family.has_ceiling:
         return replace(columns, frequency=named[0]) if named and named[0] in whole else columns
     if not set(outcomes) <= _YES_OR_NO:
         return columns

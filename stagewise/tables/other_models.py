@@ -2,23 +2,23 @@
 
 import numpy as np
 
+from stagewise.models import Family
+from stagewise.models.families import FAMILIES, NORMAL
 from stagewise.tables.headers import MEASURED, Header, Role
 from stagewise.tables.table import Table
 
-_MODELS = {
-    "binary": "yes-or-no results: use --model logit",
-    "count": "counts: use --model poisson",
-    "rate": "measured rates: use --model michaelis-menten",
-}
+
+def _looks_like(header: Header, family: Family) -> str:
+    return f"{header} looks like {family.words.results}: use --model {family.usual_model}."
 
 
-def other_model(table: Table, header: Header, kind: str) -> str:
+def other_model(table: Table, header: Header, family: Family) -> str:
     """What to tell the user about a column that the model cannot take; nothing if it may."""
     values = table.numbers_if_any(header)
     is_fractional = values is not None and bool(np.any((values % 1 > 0) & (values > 1)))
     is_negative = values is not None and bool(np.any(values < 0))
     is_signal = header.words & MEASURED or {"%", "control"} <= header.words
-    if is_signal and kind == "rate":
+    if is_signal and family.has_scale:
         return f"If {header} is a rate, name it with --response-column."
     if is_signal:
         return (
@@ -26,11 +26,11 @@ def other_model(table: Table, header: Header, kind: str) -> str:
             "curve for measurements is --model michaelis-menten, which rises from 0; there is none "
             "yet for one that runs between two plateaus, as for an IC50."
         )
-    for other, cure in _MODELS.items():
+    for other in FAMILIES:
         seen = Header.of(header.index, header.name, other)
         is_its_own = seen.firm and seen.role in (Role.RESPONSE, Role.ALIVE)
-        if other != kind and is_its_own and not (header.firm and header.role == seen.role):
-            return f"{header} looks like {cure}."
-    if kind != "rate" and header.role == Role.RESPONSE and not header.is_share:
-        return f"{header} looks like {_MODELS['rate']}." * (is_fractional or is_negative)
+        if other != family and is_its_own and not (header.firm and header.role == seen.role):
+            return _looks_like(header, other)
+    if not family.has_scale and header.role == Role.RESPONSE and not header.is_share:
+        return _looks_like(header, NORMAL) * (is_fractional or is_negative)
     return ""

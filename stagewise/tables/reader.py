@@ -95,7 +95,7 @@ def _without_collection() -> Iterator[None]:
 
 def _table(grid: Grid, model: Model, options: ReadOptions) -> Table:
     named = [*single_names(options), *response_names(options)]
-    return Table.find(grid, model.kind, [str(name) for name in named if name])
+    return Table.find(grid, model.family, [str(name) for name in named if name])
 
 
 def _from_workbook(file: File, model: Model, options: ReadOptions) -> Table:

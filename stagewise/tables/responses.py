@@ -8,6 +8,8 @@ import numpy as np
 from stagewise.arrays import Array
 from stagewise.display import exact, listing
 from stagewise.errors import StagewiseError, one_of, positive_number
+from stagewise.models import Family
+from stagewise.models.families import BINOMIAL
 from stagewise.tables import spellings
 from stagewise.tables.columns import Columns
 from stagewise.tables.headers import CYCLES, MEASURED, Header, Role
@@ -24,27 +26,31 @@ _LAST_CYCLE = 40
 
 
 def read_responses(
-    table: Table, columns: Columns, kind: str, options: ReadOptions
+    table: Table, columns: Columns, family: Family, options: ReadOptions
 ) -> tuple[Array, Array, str]:
     """n and the response, one row for each column of replicates, and how they were read."""
     if (subjects := options.get("subjects")) is not None:
         subjects = positive_number(subjects, "The number of subjects")
     n: Any = subjects
     if columns.n:
-        n = np.array([_counts(table, header, whole=kind != "count") for header in columns.n])
+        n = np.array(
+            [_counts(table, header, whole=not family.has_exposure) for header in columns.n]
+        )
     source = listing(map(str, columns.n)) if columns.n else f"{exact(subjects or 1)} in every row"
     named = listing(map(str, columns.counted))
-    if kind == "binary":
+    if family.has_ceiling:
         if pair := _out_of(table, columns):
             return pair[1], pair[0], f"responses out of subjects = {named}"
         return _yes_or_no(table, columns, n, source, options.get("shares"))
     if columns.alive:
         raise table.error("survivors are for yes-or-no data. Use --response-column instead.")
-    y = np.array([table.numbers(header, whole=kind == "count")[0] for header in columns.responses])
-    are_fractions = kind == "count" and np.mean(y % 1 > 0) > 0.5
-    if are_fractions and (hint := other_model(table, columns.responses[0], kind)):
+    y = np.array(
+        [table.numbers(header, whole=family.has_exposure)[0] for header in columns.responses]
+    )
+    are_fractions = family.has_exposure and np.mean(y % 1 > 0) > 0.5
+    if are_fractions and (hint := other_model(table, columns.responses[0], family)):
         raise table.error(f"counts are whole numbers. {hint}")
-    how = f"{'exposure' if kind == 'count' else 'n'} = {source}, response = {named}"
+    how = f"{'exposure' if family.has_exposure else 'n'} = {source}, response = {named}"
     return (1.0 if n is None else n) + np.zeros(y.shape), y, how
 
 
@@ -90,7 +96,7 @@ def _yes_or_no(
 def _needs_n(table: Table, columns: Columns, y: Array | None = None) -> StagewiseError:
     """`y` are the counts, if that is what the column holds."""
     header = columns.counted[0]
-    hint = other_model(table, header, "binary")
+    hint = other_model(table, header, BINOMIAL)
     if hint and (header.words & MEASURED or (y is not None and np.any(y % 1 > 0))):
         return table.error(f"these are not numbers of subjects. {hint}", header=header)
     option = "--n-column"
@@ -144,7 +150,7 @@ def _tally(table: Table, columns: Columns, header: Header, n: Any, shares: str |
     fractions = filled.size > 0 and filled.max() <= 1 and bool(np.any(filled % 1))
     if not (header.is_share or unit == "%" or fractions or shares):
         if n is not None and np.mean(values % 1 > 0) > 0.5:
-            hint = other_model(table, header, "binary")
+            hint = other_model(table, header, BINOMIAL)
             cure = "If they are percentages, give --shares percent."
             raise table.error(f"these are not whole numbers. {cure} {hint}".strip(), header=header)
         return values

@@ -9,6 +9,7 @@ import numpy as np
 
 from stagewise.arrays import Array
 from stagewise.errors import StagewiseError
+from stagewise.models import Family
 from stagewise.tables import spellings
 from stagewise.tables.headers import Header, Role
 from stagewise.tables.raw_cells import MOST_ROWS, TOP_ROWS, Grid, row_list, too_large
@@ -40,9 +41,9 @@ class Table:
     _columns: dict[int, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def find(cls, grid: Grid, kind: str, named: list[str]) -> "Table":
+    def find(cls, grid: Grid, family: Family, named: list[str]) -> "Table":
         """`named` are column names that the user gave, which help to find the header."""
-        at = _header_row(grid.rows[:TOP_ROWS], kind, {plain(name) for name in named})
+        at = _header_row(grid.rows[:TOP_ROWS], family, {plain(name) for name in named})
         first = at + 1
         filled = np.array([bool("".join(row).strip()) for row in grid.rows[first:]], dtype=bool)
         rows = list(compress(grid.rows[first:], filled))
@@ -71,7 +72,7 @@ class Table:
         ):
             names.insert(0, "")  # R writes its row numbers without a name.
         names += [""] * (max(map(len, rows), default=0) - len(names))
-        headers = [Header.of(index, name, kind) for index, name in enumerate(names)]
+        headers = [Header.of(index, name, family) for index, name in enumerate(names)]
         table = cls(grid.name, headers, rows, lines, grid.decimal, list(grid.notes), grid.typed)
         table.above = [
             (int(line), row) for line, row in zip(above_lines, above, strict=True) if any(row)
@@ -265,14 +266,14 @@ def _is_numbers(row: list[str]) -> bool:
     return len(filled) > 1 and all(map(is_value, filled))
 
 
-def _header_row(top: list[list[str]], kind: str, named: set[str]) -> int:
+def _header_row(top: list[list[str]], family: Family, named: set[str]) -> int:
     """The index of the header, or of the row before the first results if there is none."""
 
     def roles(row: list[str]) -> int:
         if sum(bool(cell.strip()) for cell in row) < 2:
             return 0
         found = {
-            Header.of(0, cell, kind).role
+            Header.of(0, cell, family).role
             for cell in row
             if not is_value(cell) or plain(cell) in spellings.YES
         }

@@ -5,6 +5,7 @@ import csv
 import re
 
 from stagewise.errors import StagewiseError
+from stagewise.models.families import BINOMIAL
 from stagewise.tables.headers import Header, Role
 from stagewise.tables.raw_cells import (
     MOST_CELLS,
@@ -103,7 +104,7 @@ def _fitness(lines: list[str], separator: str) -> float:
 def _has_header(rows: list[list[str]]) -> bool:
     """Whether names stand over rows as wide, which a separator inside remarks would not give."""
     for index, row in enumerate(rows[:20]):
-        if len(row) > 2 and any(Header.of(0, cell, "binary").role == Role.DOSE for cell in row):
+        if len(row) > 2 and any(Header.of(0, cell, BINOMIAL).role == Role.DOSE for cell in row):
             return any(len(later) == len(row) for later in rows[index + 1 :])
     return False
 

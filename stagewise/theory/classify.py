@@ -11,7 +11,7 @@ from stagewise.design.paper.asymmetric_pairs import partners
 from stagewise.design.paper.classes import ANY_THREE, TWO_POINT_CONDITION, SupportClass
 from stagewise.display import Displayed, Section, Table, number
 from stagewise.errors import StagewiseError, finite_number
-from stagewise.models import Curve
+from stagewise.models import TwoParameterCurve
 from stagewise.models.custom import ProbabilityCurve, PsiCurve
 from stagewise.models.formula import C, parse
 from stagewise.models.program import nodes
@@ -141,7 +141,7 @@ def _classified(
     return Classification(pieces, positive is not None, condition, two_point, found)
 
 
-def justified_class(curve: Curve, lower: float, upper: float) -> SupportClass:
+def justified_class(curve: TwoParameterCurve, lower: float, upper: float) -> SupportClass:
     """The smallest class that the checks justify for a formula's curve on a range."""
     if isinstance(curve, PsiCurve):
         c = nodes(lower, upper, 2000)

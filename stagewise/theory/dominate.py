@@ -14,7 +14,7 @@ from scipy import optimize
 from stagewise.arrays import Array
 from stagewise.design.paper.classes import Path, Pinned, SupportClass
 from stagewise.design.paper.information import Information
-from stagewise.models import Curve
+from stagewise.models import TwoParameterCurve
 
 
 class Points(NamedTuple):
@@ -34,14 +34,18 @@ class Points(NamedTuple):
     def mirrored(self) -> "Points":
         return Points(-self.c, self.weights)
 
-    def information(self, curve: Curve) -> Information:
+    def information(self, curve: TwoParameterCurve) -> Information:
         masses = self.weights * curve.psi(self.c)
         top = float(masses.max(initial=1e-300))
         return Information.of(masses / top, self.c) * top
 
 
 def dominate(
-    curve: Curve, design: Points, support_class: SupportClass, lower: float, upper: float
+    curve: TwoParameterCurve,
+    design: Points,
+    support_class: SupportClass,
+    lower: float,
+    upper: float,
 ) -> Points:
     design, form = Points.joined(design), support_class.on(lower, upper).form
     if form == "ends":
@@ -56,7 +60,7 @@ def dominate(
     return onto_path(curve, design, support_class.on(lower, upper).path, lower, upper)
 
 
-def _pair(curve: Curve, total: Information, a: float, b: float) -> Points:
+def _pair(curve: TwoParameterCurve, total: Information, a: float, b: float) -> Points:
     """Weights at a and b that match the first two moments. Their sum is whatever that takes."""
     c = np.array([a, b])
     share = np.clip((total.mean - a) / (b - a), 0, 1)
@@ -71,7 +75,9 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
     return float(optimize.brentq(function, low, high, xtol=1e-300, rtol=1e-15, maxiter=2000))
 
 
-def onto_path(curve: Curve, design: Points, path: Path, lower: float, upper: float) -> Points:
+def onto_path(
+    curve: TwoParameterCurve, design: Points, path: Path, lower: float, upper: float
+) -> Points:
     """The one pair on the path with the design's weight and its first two moments.
 
     From an end of the range this is Lemmas 1 to 3 and Corollaries 1 to 3. On the mirrored path it
@@ -98,19 +104,19 @@ def onto_path(curve: Curve, design: Points, path: Path, lower: float, upper: flo
     return Points.joined(Points(found.c, found.weights * weight / found.weights.sum()))
 
 
-def _towards_centre(curve: Curve, positive: Points) -> Points:
+def _towards_centre(curve: TwoParameterCurve, positive: Points) -> Points:
     """Corollary 2 on c ≥ 0: the centre and one other point."""
     positive = Points.joined(positive)
     return onto_path(curve, positive, Pinned(down=0), 0, positive.c.max(initial=0))
 
 
-def lemma_4(curve: Curve, design: Points) -> Points:
+def lemma_4(curve: TwoParameterCurve, design: Points) -> Points:
     """One point on each side, and the centre."""
     right, left = design.where(design.c >= 0), design.where(design.c < 0).mirrored()
     return Points.joined(_towards_centre(curve, right), _towards_centre(curve, left).mirrored())
 
 
-def theorem_1(curve: Curve, design: Points) -> Points:
+def theorem_1(curve: TwoParameterCurve, design: Points) -> Points:
     """Fold the two sides into one point, then split it so that Σ ωΨ₂ is as before."""
     folded = _towards_centre(curve, Points(np.abs(design.c), design.weights))
     t, weight = folded.c[-1], folded.weights[-1]
@@ -122,7 +128,7 @@ def theorem_1(curve: Curve, design: Points) -> Points:
     )
 
 
-def theorem_3(curve: Curve, design: Points, lower: float, upper: float) -> Points:
+def theorem_3(curve: TwoParameterCurve, design: Points, lower: float, upper: float) -> Points:
     """Theorem 1 if its pair fits in the range; if not, the short side's point goes to its end."""
     if -lower > upper:
         return Points.joined(theorem_3(curve, design.mirrored(), -upper, -lower).mirrored())
@@ -143,7 +149,7 @@ def theorem_3(curve: Curve, design: Points, lower: float, upper: float) -> Point
     return Points.joined(end, _towards_centre(curve, mixed.where(mixed.c >= 0)))
 
 
-def proposition_a3(curve: Curve, design: Points, lower: float, upper: float) -> Points:
+def proposition_a3(curve: TwoParameterCurve, design: Points, lower: float, upper: float) -> Points:
     """Both ends, matching Σ ωΨ₂; or Σ ωΨ₁, if Ψ₂ is constant. Convexity raises the rest."""
     ends, weight = np.array([lower, upper]), design.weights.sum()
     power = int(not math.isclose(*(ends * curve.psi(ends)), rel_tol=1e-12))
@@ -153,7 +159,9 @@ def proposition_a3(curve: Curve, design: Points, lower: float, upper: float) -> 
     return Points.joined(Points(ends, weight * np.array([1 - share, share])))
 
 
-def _widest_pair(curve: Curve, design: Points, lower: float, upper: float) -> Points | None:
+def _widest_pair(
+    curve: TwoParameterCurve, design: Points, lower: float, upper: float
+) -> Points | None:
     """Among pairs with the design's first two moments, the one with the greatest third."""
     total, weight = design.information(curve), design.weights.sum()
 
@@ -177,7 +185,7 @@ def _widest_pair(curve: Curve, design: Points, lower: float, upper: float) -> Po
     return Points.joined(best) if keeps_weight and dominates else None
 
 
-def _on_a_grid(curve: Curve, design: Points, lower: float, upper: float) -> Points:
+def _on_a_grid(curve: TwoParameterCurve, design: Points, lower: float, upper: float) -> Points:
     """A linear programme with three equations has a solution on three points (Carathéodory)."""
     total, weight = design.information(curve), design.weights.sum()
     c = np.unique(

@@ -31,7 +31,7 @@ _NUMERIC_RULES = {
 
 
 def binary_curves() -> list[str]:
-    return [name for name in model_names() if Model(name).kind == "binary"]
+    return [name for name in model_names() if Model(name).family.has_ceiling]
 
 
 def blank() -> Fields:

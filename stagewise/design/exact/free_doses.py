@@ -1,14 +1,12 @@
 """From weights to whole numbers of subjects, when any dose in the range can be made up."""
 
-from dataclasses import replace
 from functools import lru_cache
 from itertools import product
 
 import numpy as np
 
 from stagewise.arrays import TIE, Array, first_best, pick
-from stagewise.design.paper.weights import merged
-from stagewise.design.problem import Problem, Support
+from stagewise.design.problem import Problem, Support, merged
 from stagewise.minimise import descend, minimise
 
 _FEW = 8
@@ -80,8 +78,7 @@ def _move_row(
     problem: Problem, c: Array, weights: Array, row: int, loss: Array, anywhere: bool
 ) -> Array:
     others = [other for other in range(len(c)) if other != row]
-    rest = problem.total(c[others], weights[others])
-    alone = replace(problem, earlier=rest, scale=problem.scale * weights[row])
+    alone = problem.after(c[others], weights[others], weights[row])
     if anywhere:
         place = minimise(_loss_at, alone, np.sort(np.vstack([problem.grid(24), c[row]]), axis=0))
     else:
@@ -89,7 +86,7 @@ def _move_row(
         place = descend(_loss_at, alone, lower, c[row], upper, tolerance=1e-3)
     moved = _loss_at(place, alone)
     better = moved < loss * (1 - TIE)
-    c[row] = np.where(better, place, c[row])
+    c[row] = np.where(better, problem.inside(place), c[row])
     return np.where(better, moved, loss)
 
 

@@ -8,7 +8,6 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from stagewise.arrays import TIE, Array, Batch, first_best, pick
-from stagewise.design.paper.information import TINY, Information
 from stagewise.design.problem import Problem
 
 _ENUMERATE_UP_TO = 20_000
@@ -21,19 +20,12 @@ _CELLS = 1_000_000
 class _Choices(Batch):
     problem: Problem
     moments: Array
-    """Ψ·(1, c, c²) of one unit at each position, with c measured from the anchor."""
+    """The information of one unit at each position."""
     least: Array
     most: Array
 
     def loss(self, moments: Array) -> Array:
-        mass = np.maximum(moments[0], 0) + TINY
-        mean = moments[1] / mass
-        scatter = np.maximum(moments[2] - mean * moments[1], 0)
-        total = self.problem.earlier + Information(mass, mean + self.problem.anchor, scatter)
-        # One dose alone cannot be fitted, even where it happens to sit on the target.
-        singular = total.scatter <= 1e-13 * np.abs(moments[2]) + 1e-25 * total.mass
-        loss = self.problem.loss(total)
-        return np.asarray(np.fmin(np.where(singular, 1e200 / total.mass, loss), 1e300))
+        return self.problem.loss_of_moments(moments)
 
     def total(self, counts: Array) -> Array:
         return np.asarray((self.moments * counts).sum(axis=1))
@@ -45,8 +37,7 @@ def allocate(problem: Problem, c: Array, units: int, least: Array, most: Array) 
     Few choices are enumerated. Otherwise subjects are exchanged until no move among the most
     promising positions helps.
     """
-    offset, mass = c - problem.anchor, problem.point(c)[0] / units
-    choices = _Choices(problem, np.stack([mass, mass * offset, mass * offset**2]), least, most)
+    choices = _Choices(problem, problem.moments(c) / units, least, most)
     ways = math.comb(units + len(c) - 1, len(c) - 1)
     solve, width = (_enumerated, ways) if ways <= _ENUMERATE_UP_TO else (_exchanged, 4000)
     size = max(1, _CELLS // max(width, len(c) ** 2))
@@ -71,7 +62,7 @@ def _best_row(table: Array, choices: _Choices, moments: Array, base: Array, room
 
 def _enumerated(choices: _Choices, units: int) -> Array:
     table, room = _compositions(units, len(choices.least)), np.stack([choices.least, choices.most])
-    return _best_row(table, choices, choices.moments, np.zeros((3, 1)), room)
+    return _best_row(table, choices, choices.moments, np.zeros((1, 1)), room)
 
 
 def _greedy(choices: _Choices, units: int) -> Array:
@@ -99,10 +90,10 @@ def _exchanged(choices: _Choices, units: int) -> Array:
 
 
 @lru_cache
-def _moves(places: int, depth: int) -> Array:
-    """Every way to move up to `depth` units among some places; no move comes first."""
+def _moves(places: int, most: int) -> Array:
+    """Every way to move up to `most` units among some places; no move comes first."""
     moves = {(0,) * places: None}
-    for moved in range(1, depth + 1):
+    for moved in range(1, most + 1):
         picks = combinations_with_replacement(range(places), moved)
         heaps = [np.bincount(chosen, minlength=places) for chosen in picks]
         moves |= {tuple(to - away): None for to in heaps for away in heaps if not to @ away}

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from stagewise.arrays import Array, ignoring_float_errors
-from stagewise.models import Curve
+from stagewise.models import TwoParameterCurve
 
 _KNOTS = 240
 _FAINTEST = 1e-250
@@ -46,7 +46,7 @@ class Partners:
 
 @lru_cache(maxsize=64)
 @ignoring_float_errors
-def partners(curve: Curve, turn: float | None = None) -> Partners | None:
+def partners(curve: TwoParameterCurve, turn: float | None = None) -> Partners | None:
     """The curve's pairs, or None if (1/Ψ)″ does not fall and then rise wherever Ψ matters.
 
     A `turn` that is given has been checked by the caller.
@@ -73,7 +73,7 @@ def partners(curve: Curve, turn: float | None = None) -> Partners | None:
     return Partners(spline, fine, spline(fine) - fine, spline(fine) + fine)
 
 
-def _turn(curve: Curve, c: Array) -> float | None:
+def _turn(curve: TwoParameterCurve, c: Array) -> float | None:
     slope = -curve.psi_slope(c) / curve.psi(c)
     curvature = np.diff(slope) / np.diff(c)
     least = int(np.argmin(curvature))
@@ -82,7 +82,7 @@ def _turn(curve: Curve, c: Array) -> float | None:
     return float(c[least] + c[least + 1]) / 2 if holds and 0 < least < curvature.size - 1 else None
 
 
-def _centres(curve: Curve, turn: float, half: Array) -> Array:
+def _centres(curve: TwoParameterCurve, turn: float, half: Array) -> Array:
     low, high = turn - half - 0.1, turn + half + 0.1
     for _ in range(52):
         centre = (low + high) / 2

@@ -11,7 +11,7 @@ import numpy as np
 
 from stagewise.arrays import Array, clip
 from stagewise.design.paper.asymmetric_pairs import Partners, partners
-from stagewise.models import Curve
+from stagewise.models import TwoParameterCurve
 
 Form = Literal["ends", "lower", "upper", "mirrored", "mirrored+centre", "paired", "two", "three"]
 
@@ -66,7 +66,7 @@ class SupportClass:
     def on(self, lower: float, upper: float) -> "SupportClass":
         """The class on one range, naming the result of the paper that applies there."""
         if self.form in ("mirrored", "mirrored+centre"):
-            if lower >= 0 or upper <= 0:
+            if lower >= 0 or upper <= 0:  # On one side of the centre, the nearer end is kept.
                 return SupportClass("lower" if lower >= 0 else "upper", "Theorem 2")
             symmetric = lower == -upper or abs(lower + upper) <= 1e-9 * min(upper, -lower)
             return SupportClass(self.form, "Theorem 1" if symmetric else "Theorem 3")
@@ -102,13 +102,14 @@ ANY_THREE = SupportClass("three", "Carathéodory's theorem")
 TWO_POINT_CONDITION = "two-point condition, checked numerically"
 
 
-def complete_class(curve: Curve) -> SupportClass:
+def complete_class(curve: TwoParameterCurve) -> SupportClass:
     """The class that is complete for a built-in curve. `SupportClass.on` narrows it to a range."""
+    # Theorem 1: for an even Ψ, a mirrored pair and the centre. Condition (4.1) drops the centre.
     if curve.geometry == "even":
         return SupportClass("mirrored", "Theorems 1 to 3")
     if curve.geometry == "even-cusp":
         return SupportClass("mirrored+centre", "Theorems 1 to 3")
-    if curve.geometry == "type-II":
+    if curve.geometry == "type-II":  # Lemma 2, Corollary 3: the upper end and one other point.
         return SupportClass("upper", curve.theorem)
     if curve.geometry == "two-point" and (pairs := partners(curve)):
         return SupportClass("paired", TWO_POINT_CONDITION, pairs)

@@ -2,25 +2,29 @@
 
 A loss halves when the information doubles. A new one needs only `__call__`: the base class finds
 weights and gradients numerically.
+
+The closed forms all start from two facts about 2×2 matrices. Adding a mass m at c raises det M by
+m·about(c), and the adjugate is linear in M. So as the weight w moves from one point to another,
+
+    det M = d₀ + d₁·w − d₂·w²        and        det M · tr(B·M⁻¹) = t₀ + t₁·w.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip
 from stagewise.design.paper.information import Information, Quadratic
+from stagewise.design.problem import Point, Tangent
 from stagewise.minimise import golden_share
-
-Point = tuple[Array, Array]
-"""The mass that the whole stage would have at a position, and that position."""
-Tangent = tuple[Quadratic, Values]
-"""A matrix W, and the number that the certificate divides by tr(W·M₁) + max of the sensitivity."""
 
 
 @dataclass
 class Loss(Batch):
+    is_convex: ClassVar[bool] = True
+
     def __call__(self, information: Information) -> Values:
         raise NotImplementedError
 
@@ -37,7 +41,7 @@ class Loss(Batch):
         mass, mean, spread = information.mass, information.mean, information.spread
         step, reach = 1e-5, np.sqrt(spread / mass)
 
-        def fall(scale: float, shift: float, stretch: float) -> Values:
+        def decline(scale: float, shift: float, stretch: float) -> Values:
             def at(h: float) -> Values:
                 moved = mean + h * shift * reach
                 return self(Information(mass * (1 + h * scale), moved, spread * (1 + h * stretch)))
@@ -45,9 +49,12 @@ class Loss(Batch):
             return (at(-step) - at(step)) / (2 * step * self(information))
 
         form = Quadratic(
-            mean, fall(1, 0, 0) / mass, fall(0, 1, 0) / (mass * reach), fall(0, 0, 1) / spread
+            mean,
+            decline(1, 0, 0) / mass,
+            decline(0, 1, 0) / (mass * reach),
+            decline(0, 0, 1) / spread,
         )
-        return form, form.inner(information)
+        return Tangent(form, form.inner(information))
 
     def other_tangents(
         self, information: Information, first: Point, second: Point, angle: Array
@@ -77,14 +84,14 @@ def mix(earlier: Information, first: Point, second: Point, share: Values) -> Inf
 
 
 def _determinant(earlier: Information, first: Point, second: Point) -> tuple[Array, Array, Array]:
-    """det = start + rise·w − dip·w² along the line from `first` to `second`."""
+    """d₀, d₁ and d₂, on the line from `first` to `second`."""
     at_first, at_second = first[0] * earlier.about(first[1]), second[0] * earlier.about(second[1])
-    dip = first[0] * second[0] * np.square(first[1] - second[1])
-    return earlier.mass * earlier.scatter + at_first, at_second - at_first + dip, dip
+    d2 = first[0] * second[0] * np.square(first[1] - second[1])
+    return earlier.mass * earlier.scatter + at_first, at_second - at_first + d2, d2
 
 
 def _trace(targets: Information, earlier: Information, first: Point, second: Point) -> Point:
-    """det·tr(B·M⁻¹) = start + rise·w along the same line."""
+    """t₀ and t₁, on the same line."""
     at_first, at_second = first[0] * targets.about(first[1]), second[0] * targets.about(second[1])
     base = targets.mass * earlier.scatter + earlier.mass * targets.about(earlier.mean)
     return base + at_first, at_second - at_first
@@ -100,15 +107,17 @@ class Determinant(Loss):
         return self.jacobian / np.sqrt(information.mass * information.spread)
 
     def best_share(self, earlier: Information, first: Point, second: Point) -> Array:
-        # det is quadratic in w, so the best weight is its vertex.
-        _, rise, dip = _determinant(earlier, first, second)
-        return clip(rise / (2 * dip), 0, 1)
+        # det is quadratic in w, so the best weight is its vertex, d₁/2d₂.
+        _, d1, d2 = _determinant(earlier, first, second)
+        return clip(d1 / (2 * d2), 0, 1)
 
     def matching(self, normal: Information) -> Information:
         return normal
 
     def tangent(self, information: Information) -> Tangent:
-        return Quadratic(information.mean, 1 / information.mass, 0.0, 1 / information.spread), 2.0
+        # W = M⁻¹, which is diagonal about the mean, and tr(W·M) = 2.
+        form = Quadratic(information.mean, 1 / information.mass, 0.0, 1 / information.spread)
+        return Tangent(form, 2.0)
 
 
 @dataclass
@@ -122,24 +131,27 @@ class Variance(Loss):
         return information.trace_of_inverse(self.targets)
 
     def best_share(self, earlier: Information, first: Point, second: Point) -> Array:
-        # The loss is linear over quadratic in w, so its derivative vanishes at a quadratic's root.
-        start, rise, dip = _determinant(earlier, first, second)
-        top, top_rise = _trace(self.targets, earlier, first, second)
-        lean = (top * rise - top_rise * start) / dip
-        share = clip(lean / (top + np.sqrt(np.maximum(top * top + top_rise * lean, 0))), 0, 1)
-        return np.where(dip > 0, share, lean > 0)
+        # The loss is (t₀ + t₁w)/(d₀ + d₁w − d₂w²). Its derivative is 0 where t₁w² + 2t₀w = g, with
+        # g = (t₀d₁ − t₁d₀)/d₂. The root is written so that it loses no digits as t₁ goes to 0.
+        d0, d1, d2 = _determinant(earlier, first, second)
+        t0, t1 = _trace(self.targets, earlier, first, second)
+        g = (t0 * d1 - t1 * d0) / d2
+        share = clip(g / (t0 + np.sqrt(np.maximum(t0 * t0 + t1 * g, 0))), 0, 1)
+        return np.where(d2 > 0, share, g > 0)
 
     def matching(self, normal: Information) -> Information:
-        # M·H·M ∝ B is solved by the geometric mean of H⁻¹ and B.
+        # The gradient is M⁻¹·B·M⁻¹, and M·H·M ∝ B is solved by the geometric mean of H⁻¹ and B.
+        # For 2×2 matrices that is their sum, once they are scaled to the same determinant.
         ratio = normal.mass * normal.scatter / (self.targets.mass * self.targets.spread)
         return normal + self.targets * np.asarray(np.sqrt(ratio))
 
     def tangent(self, information: Information) -> Tangent:
         mass, mean, spread = information.mass, information.mean, information.spread
-        loss, lean = self(information), self.targets.mass * (self.targets.mean - mean)
-        terms = self.targets.mass / mass**2, 2 * lean / (mass * spread)
+        # W = M⁻¹·B·M⁻¹ over the loss, entry by entry about the mean, so that tr(W·M) = 1.
+        loss, cross = self(information), self.targets.mass * (self.targets.mean - mean)
+        terms = self.targets.mass / mass**2, 2 * cross / (mass * spread)
         square = self.targets.about(mean) / spread**2
-        return Quadratic(mean, terms[0] / loss, terms[1] / loss, square / loss), 1.0
+        return Tangent(Quadratic(mean, terms[0] / loss, terms[1] / loss, square / loss), 1.0)
 
     def other_tangents(
         self, information: Information, first: Point, second: Point, angle: Array
@@ -149,7 +161,7 @@ class Variance(Loss):
         # By Cauchy–Schwarz any vector h bounds the variance from below, as (k·h)²/(hᵀ·M·h).
         tilt = np.tan(angle)
         form = Quadratic(self.targets.mean, 1.0, 2 * tilt, tilt * tilt)
-        return form, form.inner(self.targets) / self(information)
+        return Tangent(form, form.inner(self.targets) / self(information))
 
     def sole_position(self) -> Values | None:
         return self.targets.mean if self.single else None
@@ -170,8 +182,8 @@ class Spectral(Loss):
         """The larger eigenvalue, and the smaller as a share of it."""
         first = self.targets.mass / information.mass
         second = self.targets.about(information.mean) / information.spread
-        lean = self.targets.mass * np.square(self.targets.mean - information.mean)
-        off_diagonal = first * lean / information.spread
+        offset = self.targets.mass * np.square(self.targets.mean - information.mean)
+        off_diagonal = first * offset / information.spread
         larger = (first + second) / 2 + np.sqrt(np.square(first - second) / 4 + off_diagonal)
         product = first * self.targets.scatter / information.spread
         return larger, np.minimum(product / larger / larger, 1)
@@ -185,15 +197,16 @@ class Spectral(Loss):
     def best_share(self, earlier: Information, first: Point, second: Point) -> Array:
         if not np.isinf(self.power):
             return super().best_share(earlier, first, second)
-        # The least eigenvalue ℓ of M solves det(M − ℓ·B) = 0. For given ℓ that is quadratic in w;
-        # at its vertex it is quadratic in ℓ.
-        start, rise, dip = _determinant(earlier, first, second)
-        top, top_rise = _trace(self.targets, earlier, first, second)
-        volume, peak = self.targets.mass * self.targets.scatter, start + rise * rise / (4 * dip)
-        lean = (top * rise - top_rise * start) / dip
-        root = np.sqrt(np.maximum(top * top + top_rise * lean - 4 * volume * peak, 0))
-        least = 2 * peak / (top + rise * top_rise / (2 * dip) + root)
-        return clip((rise - least * top_rise) / (2 * dip), 0, 1)
+        # The least eigenvalue ℓ of M solves det(M − ℓ·B) = det M − ℓ·(t₀ + t₁w) + ℓ²·det B = 0.
+        # ℓ is greatest where that is level in w, at w = (d₁ − ℓ·t₁)/2d₂. Putting this w back
+        # leaves a quadratic in ℓ, whose smaller root is taken.
+        d0, d1, d2 = _determinant(earlier, first, second)
+        t0, t1 = _trace(self.targets, earlier, first, second)
+        volume, peak = self.targets.mass * self.targets.scatter, d0 + d1 * d1 / (4 * d2)
+        g = (t0 * d1 - t1 * d0) / d2
+        root = np.sqrt(np.maximum(t0 * t0 + t1 * g - 4 * volume * peak, 0))
+        least = 2 * peak / (t0 + d1 * t1 / (2 * d2) + root)
+        return clip((d1 - least * t1) / (2 * d2), 0, 1)
 
     def matching(self, normal: Information) -> Information:
         if np.isinf(self.power):
@@ -218,7 +231,7 @@ class Spectral(Loss):
         )
         # With equal eigenvalues E has no gradient, and only `other_tangents` proves anything.
         has_gradient = np.isfinite(self.power) | (ratio < 0.9999)
-        return form, form.inner(information) * has_gradient
+        return Tangent(form, form.inner(information) * has_gradient)
 
     def other_tangents(
         self, information: Information, first: Point, second: Point, angle: Array
@@ -228,18 +241,18 @@ class Spectral(Loss):
         # Matrices W ≥ 0 of trace 1 fill a disc. Those that rate both points alike form a chord.
         mass, centre, scatter = self.targets.mass, self.targets.mean, self.targets.scatter
 
-        def rating(point: Point) -> Array:
+        def sensitivities(point: Point) -> Array:
             along, across = 1 / np.sqrt(mass), (point[1] - centre) / np.sqrt(scatter)
             terms = along**2 + across**2, along**2 - across**2, 2 * along * across
             return np.asarray(point[0] * np.array(terms))
 
-        offset, x, y = rating(first) - rating(second)
+        offset, x, y = sensitivities(first) - sensitivities(second)
         length = np.hypot(x, y)
-        depth = clip(-offset / length, -1, 1)
-        slide = np.sqrt(1 - depth**2) * np.sin(angle)
-        x, y = (depth * x - slide * y) / length, (depth * y + slide * x) / length
+        distance = clip(-offset / length, -1, 1)
+        slide = np.sqrt(1 - distance**2) * np.sin(angle)
+        x, y = (distance * x - slide * y) / length, (distance * y + slide * x) / length
         form = Quadratic(centre, (1 + x) / mass, 2 * y / np.sqrt(mass * scatter), (1 - x) / scatter)
-        return form, 2 / self(information)
+        return Tangent(form, 2 / self(information))
 
 
 @dataclass
@@ -261,6 +274,7 @@ class OfCovariance(Loss):
     second: tuple[Array, Array]
     function: Callable[..., Values]
     factor: Values = 1.0
+    is_convex = False
 
     def per(self, factor: Values) -> Loss:
         return replace(self, factor=factor)

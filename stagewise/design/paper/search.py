@@ -1,21 +1,25 @@
-"""The criterion step: the best design in a class, given the earlier stages."""
+"""The criterion step: the best design in a class, given the earlier stages.
+
+The class is a path of pairs in one variable t (Theorems 1 to 5), and the best weight on a pair has
+a closed form. So a search in t alone finds the optimum.
+"""
 
 import numpy as np
 
-from stagewise.arrays import Array, clip, first_best, pick
-from stagewise.design.certificate import certify, most_sensitive, sensitivity
-from stagewise.design.paper.classes import Path, SupportClass
-from stagewise.design.paper.information import Quadratic
-from stagewise.design.paper.weights import merged, weigh
-from stagewise.design.problem import Problem, Support, fractions
+from stagewise.arrays import Array, clip, first_best, fractions, pick
+from stagewise.design.certificate import most_sensitive
+from stagewise.design.paper.classes import Path
+from stagewise.design.paper.problem import AxisProblem
+from stagewise.design.paper.weights import weigh
+from stagewise.design.problem import Support
 from stagewise.minimise import descend, golden_share, minimise
 
 _NODES = 9
 
 
-def optimise(problem: Problem, support_class: SupportClass) -> Support:
+def search_class(problem: AxisProblem) -> Support:
     """The best approximate design for each problem."""
-    form = support_class.form
+    form = problem.support_class.form
     if form == "ends":
         best = weigh(problem, np.stack([problem.lower, problem.upper]))
     elif form in ("two", "three"):
@@ -23,44 +27,24 @@ def optimise(problem: Problem, support_class: SupportClass) -> Support:
     elif form == "mirrored+centre":
         best = _with_centre(problem)
     else:
-        best = _along(problem, support_class.path)
+        best = _along(problem, problem.support_class.path)
     if (sole := problem.loss.sole_position()) is not None:
         # Without earlier data the loss has a sharp crease here, which a search only approaches.
-        bare = np.flatnonzero(problem.earlier.scatter < 1e-9)
-        if bare.size:
-            c, weights = problem.inside(sole)[None, bare], np.ones((1, bare.size))
-            best.improve(Support(c, weights, problem[bare].value(c, weights)), bare, by=-1e-7)
+        alone = np.flatnonzero(problem.earlier.scatter < 1e-9)
+        if alone.size:
+            c, weights = problem.inside(sole)[None, alone], np.ones((1, alone.size))
+            best.improve(Support(c, weights, problem[alone].value(c, weights)), alone, by=-1e-7)
     return best
 
 
-def prove(problem: Problem, support: Support) -> tuple[Support, Array, Quadratic]:
-    """Certify designs. The rare one that the certificate faults is moved where it points."""
-    support = _tidy(problem, support)
-    bound, form = certify(problem, support)
-    if (weak := np.flatnonzero(bound < 1 - 1e-6)).size:
-        part = problem[weak]
-        support.improve(_tidy(part, _exchange(part, support[weak])), weak, by=1e-12)
-        bound, form = certify(problem, support)
-    return support, bound, form
-
-
-def _tidy(problem: Problem, support: Support) -> Support:
-    """A copy without the twin points and vanishing weights that a numerical search leaves."""
-    c, weights = merged(problem, support.c.copy(), support.weights, cost=1e-10)
-    fewer = weights * (weights > 1e-9)
-    weights = np.where(problem.value(c, fewer) <= support.loss * (1 + 1e-8), fewer, weights)
-    weights /= weights.sum(axis=0)
-    return Support(c, weights, problem.value(c, weights))
-
-
-def _along(problem: Problem, path: Path) -> Support:
+def _along(problem: AxisProblem, path: Path) -> Support:
     """Search one path. The loss is convex and the path's segments do not cross, so the profile
     in t has one valley, but it is level wherever all weight is on a point that stays put."""
 
-    def profile(t: Array, part: Problem) -> Array:
+    def profile(t: Array, part: AxisProblem) -> Array:
         return part.best_pair(*path.at(t, part.lower, part.upper))[0]
 
-    def design(t: Array, part: Problem) -> Support:
+    def design(t: Array, part: AxisProblem) -> Support:
         return weigh(part, np.stack(path.at(t, part.lower, part.upper)))
 
     first, last = path.span(problem.lower, problem.upper)
@@ -72,9 +56,9 @@ def _along(problem: Problem, path: Path) -> Support:
     if level.size:
         # The valley may be narrower than the grid. The sensitivity says where it is.
         part, found = problem[level], best[level]
-        form, _ = part.loss.tangent(part.total(found.c, found.weights))
+        form = part.tangent(found.c, found.weights).form
         c, highest = most_sensitive(part, form)
-        gains = np.flatnonzero(highest > sensitivity(part, form, lone[level]) * (1 + 1e-9))
+        gains = np.flatnonzero(highest > part.sensitivity(form, lone[level]) * (1 + 1e-9))
         if gains.size:
             level, part = level[gains], part[gains]
             start = clip(path.reaching(c[gains], part.lower, part.upper), first[level], last[level])
@@ -92,7 +76,7 @@ def _spaced(first: Array, last: Array, unit: Array) -> Array:
     return np.asarray(grid)
 
 
-def _with_centre(problem: Problem) -> Support:
+def _with_centre(problem: AxisProblem) -> Support:
     """Search clip(−t), clip(0), clip(t): its three edges, and the one triangle that can win.
 
     All three points are used only where a parabola through 1/Ψ at the centre touches it on both
@@ -100,10 +84,10 @@ def _with_centre(problem: Problem) -> Support:
     """
     edges = Path(), Path(down=0), Path(up=0)
 
-    def triangle(t: Array, part: Problem) -> Array:
+    def triangle(t: Array, part: AxisProblem) -> Array:
         return np.stack([part.inside(-t), part.inside(0 * t), part.inside(t)])
 
-    def curvature(t: Array, part: Problem) -> Array:
+    def curvature(t: Array, part: AxisProblem) -> Array:
         c = triangle(t, part)
         slopes = np.diff(1 / part.point(c)[0], axis=0) / np.diff(c, axis=0)
         return np.asarray(np.fmin((slopes[1] - slopes[0]) / (c[2] - c[0]), 1e300))
@@ -119,21 +103,21 @@ def _with_centre(problem: Problem) -> Support:
     return best
 
 
-def _free_points(problem: Problem) -> Support:
+def _free_points(problem: AxisProblem) -> Support:
     """Search two free points, and three where a third one helps."""
     grid = problem.grid(16)
     first, second = np.triu_indices(len(grid), 1)
     start = first_best(problem.best_pair(grid[first], grid[second])[0])
     pair = np.stack([pick(grid, first[start]), pick(grid, second[start])])
-    best = _exchange(problem, weigh(problem, pair))
+    best = move_points(problem, weigh(problem, pair))
     if problem.loss.has_ridge:
         best.improve(_along_ridge(problem, best.c), by=0)
     best = best.widened()
-    best.improve(_exchange(problem, best[np.arange(problem.size)]), by=2e-7)
+    best.improve(move_points(problem, best[np.arange(problem.size)]), by=2e-7)
     return best
 
 
-def _along_ridge(problem: Problem, c: Array) -> Support:
+def _along_ridge(problem: AxisProblem, c: Array) -> Support:
     """Move one point of a pair, with the other following it to its own best place."""
     lower, upper = problem.inside(c - problem.unit), problem.inside(c + problem.unit)
 
@@ -148,7 +132,7 @@ def _along_ridge(problem: Problem, c: Array) -> Support:
     return weigh(problem, pair(golden_share(lambda share: problem.best_pair(*pair(share))[0], 20)))
 
 
-def _exchange(problem: Problem, best: Support) -> Support:
+def move_points(problem: AxisProblem, best: Support) -> Support:
     """Move each point in turn to its best place on the range, until nothing is gained."""
     active = np.arange(problem.size)
     for _ in range(60):
@@ -161,12 +145,12 @@ def _exchange(problem: Problem, best: Support) -> Support:
     return best
 
 
-def _move(problem: Problem, design: Support, row: int) -> Support:
-    def moved(c: Array, state: tuple[Problem, Array]) -> Support:
+def _move(problem: AxisProblem, design: Support, row: int) -> Support:
+    def moved(c: Array, state: tuple[AxisProblem, Array]) -> Support:
         points = [c if other == row else kept for other, kept in enumerate(state[1])]
         return weigh(state[0], np.stack(np.broadcast_arrays(*points)))
 
-    form, _ = problem.loss.tangent(problem.total(design.c, design.weights))
+    form = problem.tangent(design.c, design.weights).form
     cusps = [problem.inside(cusp) for cusp in problem.curve.cusps]
     nodes = np.vstack([problem.grid(16), design.c[row], most_sensitive(problem, form)[0], *cusps])
     state = problem, design.c

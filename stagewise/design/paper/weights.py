@@ -1,17 +1,16 @@
 """The best weights on given points."""
 
-from itertools import combinations
-
 import numpy as np
 
 from stagewise.arrays import Array
 from stagewise.design.paper.information import Information
 from stagewise.design.paper.losses import mix
-from stagewise.design.problem import Problem, Support
+from stagewise.design.paper.problem import AxisProblem
+from stagewise.design.problem import Support
 from stagewise.minimise import golden_share
 
 
-def weigh(problem: Problem, c: Array) -> Support:
+def weigh(problem: AxisProblem, c: Array) -> Support:
     """The best design on two or three points, one row of `c` each."""
     if len(c) == 2:
         loss, share = problem.best_pair(c[0], c[1])
@@ -28,44 +27,31 @@ def weigh(problem: Problem, c: Array) -> Support:
     return Support(c, weights, loss)
 
 
-def merged(problem: Problem, c: Array, weights: Array, cost: float) -> tuple[Array, Array]:
-    """Join points that are one in all but name, where that costs less than `cost` of the loss."""
-    for first, second in combinations(range(len(c)), 2):
-        both = (weights[first] > 0) & (weights[second] > 0)
-        near = np.flatnonzero(both & (np.abs(c[first] - c[second]) < problem.unit))
-        if not near.size:
-            continue
-        part, old = problem[near], (c[:, near], weights[:, near])
-        new_c, new = old[0].copy(), old[1].copy()
-        new[first], new[second] = new[first] + new[second], 0
-        new_c[first] += (new_c[second] - new_c[first]) * old[1][second] / new[first]
-        cheap = part.value(new_c, new) <= part.value(*old) * (1 + cost)
-        c, weights = c.copy(), weights.copy()
-        c[:, near[cheap]], weights[:, near[cheap]] = new_c[:, cheap], new[:, cheap]
-    return c, weights
-
-
-def _inner_weights(problem: Problem, c: Array) -> Array:
+def _inner_weights(problem: AxisProblem, c: Array) -> Array:
     """The best weights if all three are positive; otherwise some design that an edge beats.
 
-    An inner optimum rates all three points alike, so the loss's gradient there is the parabola
-    through 1/Ψ at the points. That fixes the total information, and so the weights.
+    By the equivalence theorem, an inner optimum has Ψ·q = 1 at all three points, where
+    q(c) = (1, c)·W·(1, c)ᵀ and W is the loss's gradient. So q is the parabola through 1/Ψ at them,
+    q = floor + square·(c − vertex)², and W is the inverse of Information(1/floor, vertex,
+    1/square). The loss turns W into the total M up to a factor, which tr(W·M) = tr(W·earlier) + 1
+    fixes. Last, a point's mass is the stage's moment of the Lagrange polynomial that is 1 at it and
+    0 at the other two.
     """
     masses = problem.point(c)[0]
-    heights = 1 / masses
-    rise = (heights[1] - heights[0]) / (c[1] - c[0])
-    square = ((heights[2] - heights[1]) / (c[2] - c[1]) - rise) / (c[2] - c[0])
-    vertex = (c[0] + c[1]) / 2 - rise / (2 * square)
-    floor = heights[1] - square * np.square(c[1] - vertex)
+    values = 1 / masses
+    chord = (values[1] - values[0]) / (c[1] - c[0])
+    square = ((values[2] - values[1]) / (c[2] - c[1]) - chord) / (c[2] - c[0])
+    vertex = (c[0] + c[1]) / 2 - chord / (2 * square)
+    floor = values[1] - square * np.square(c[1] - vertex)
     total = problem.loss.matching(Information(1 / floor, vertex, 1 / square))
     if total is None:
         return _searched_weights(problem, c)
 
-    def rating(part: Information) -> Array:
+    def trace_with_w(part: Information) -> Array:
         return np.asarray(floor * part.mass + square * part.about(vertex))
 
     earlier = problem.earlier
-    total = total * ((rating(earlier) + 1) / rating(total))
+    total = total * ((trace_with_w(earlier) + 1) / trace_with_w(total))
     left, right = c[[1, 2, 0]], c[[2, 0, 1]]
 
     def lagrange(part: Information) -> Array:
@@ -77,7 +63,7 @@ def _inner_weights(problem: Problem, c: Array) -> Array:
     return np.asarray(weights / weights.sum(axis=0))
 
 
-def _searched_weights(problem: Problem, c: Array) -> Array:
+def _searched_weights(problem: AxisProblem, c: Array) -> Array:
     masses = problem.point(c)[0]
 
     def with_third(third: Array) -> tuple[Array, Array]:

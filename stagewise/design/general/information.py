@@ -1,0 +1,154 @@
+"""k×k information matrices, and Kiefer's losses on them. The matrix axes come first."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from stagewise.arrays import Array, Batch, Values
+from stagewise.design.problem import Tangent
+from stagewise.models import Gradient
+
+_LEAST = 1e-13
+"""The least pivot or eigenvalue, for a matrix that has been scaled to be near the identity."""
+_SHARPEST = 3000
+"""The power that stands for infinity where a gradient is needed."""
+
+
+def aligned(array: Array, axes: int, ndim: int) -> Array:
+    """With new axes after the first few, so that it broadcasts against more options."""
+    return array.reshape(*array.shape[:axes], *[1] * (ndim - array.ndim), *array.shape[axes:])
+
+
+def batch_first(array: Array) -> Array:
+    """As numpy's linear algebra wants it."""
+    return np.moveaxis(array, (0, 1), (-2, -1))
+
+
+def matrix_first(array: Array) -> Array:
+    return np.moveaxis(array, (-2, -1), (0, 1))
+
+
+@dataclass
+class InformationMatrix(Batch):
+    matrix: Array
+
+    @classmethod
+    def of(cls, masses: Values, regressors: Array) -> Self:
+        """Σ m·f·fᵀ over rows, which follow the regressors' own axis."""
+        weighted = masses * aligned(regressors, 2, max(np.ndim(masses) + 1, regressors.ndim))
+        return cls(np.einsum("ir...,jr...->ij...", weighted, aligned(regressors, 2, weighted.ndim)))
+
+    def add(self, mass: Values, regressor: Array) -> "InformationMatrix":
+        return self + InformationMatrix((mass * regressor)[:, None] * regressor)
+
+    def __add__(self, other: "InformationMatrix") -> "InformationMatrix":
+        ndim = max(self.matrix.ndim, other.matrix.ndim)
+        return InformationMatrix(aligned(self.matrix, 2, ndim) + aligned(other.matrix, 2, ndim))
+
+    def __mul__(self, factor: Values) -> "InformationMatrix":
+        return InformationMatrix(self.matrix * factor)
+
+    def in_basis(self, basis: Array) -> "InformationMatrix":
+        """The information for regressors basis·f."""
+        return InformationMatrix(np.einsum("ia...,ab...,jb...->ij...", basis, self.matrix, basis))
+
+    def whitener(self) -> Array:
+        """A basis in which this is the identity. Parameters may be in wildly different units."""
+        size = np.sqrt(np.maximum(np.einsum("ii...->i...", self.matrix), 1e-300))
+        scaled = np.nan_to_num(self.matrix / size / size[:, None])
+        values, vectors = np.linalg.eigh(batch_first(scaled))
+        roots = vectors.swapaxes(-1, -2) / np.sqrt(np.maximum(values, 1e-15))[..., None]
+        return np.asarray(matrix_first(roots) / size)
+
+    def covariance(self, first: Gradient, second: Gradient) -> Array:
+        """firstᵀ·M⁻¹·second."""
+        rows = self.whitener()
+        left, right = (
+            [sum(entry * part for entry, part in zip(row, gradient, strict=True)) for row in rows]
+            for gradient in (first, second)
+        )
+        return np.asarray(sum(a * b for a, b in zip(left, right, strict=True)))
+
+
+@dataclass
+class QuadraticForm(Batch):
+    """fᵀ·W·f."""
+
+    matrix: Array
+
+    def __call__(self, regressor: Array) -> Array:
+        return np.asarray((transformed(self.matrix, regressor) * regressor).sum(axis=0))
+
+    def inner(self, information: InformationMatrix) -> Array:
+        """tr(W·M)."""
+        return np.asarray((self.matrix * information.matrix).sum(axis=(0, 1)))
+
+
+def transformed(matrix: Array, vectors: Array) -> Array:
+    """Each problem's matrix times each of its vectors."""
+    return np.asarray(np.einsum("ijb,j...b->i...b", matrix, vectors))
+
+
+class Spectrum(NamedTuple):
+    """In `basis` the information is the identity, and the targets' covariance is diagonal.
+
+    `variances` is that diagonal over its largest entry, and `shares` each one's part in the loss.
+    """
+
+    basis: Array
+    variances: Array
+    shares: Array
+
+
+@dataclass
+class KieferLoss(Batch):
+    """Φp of Kᵀ·M⁻¹·K, for the gradients K of some targets. D, A and E are p = 0, 1 and ∞."""
+
+    targets: Array
+    power: float
+
+    def __call__(self, information: InformationMatrix) -> Array:
+        pivots, rows = self._eliminated(information.matrix)
+        if self.power == 0:
+            return np.asarray(np.exp(-np.log(pivots).mean(axis=0)))
+        if self.power == 1:
+            return np.asarray((np.square(rows).sum(axis=1) / pivots).sum(axis=0))
+        covariance = np.einsum("js...,jt...->...st", rows / pivots[:, None], rows)
+        values = np.maximum(np.linalg.eigvalsh(np.nan_to_num(covariance)), 0)
+        if np.isinf(self.power):
+            return np.asarray(values[..., -1])
+        relative = (values / values[..., -1:]) ** self.power
+        return np.asarray(values[..., -1] * relative.mean(axis=-1) ** (1 / self.power))
+
+    def _eliminated(self, matrix: Array) -> tuple[Array, Array]:
+        """Gaussian elimination of [M | K], which gives Kᵀ·M⁻¹·K = Σ row·rowᵀ/pivot."""
+        k, targets = len(matrix), self.targets[:, : self.targets.shape[1] * (self.power > 0)]
+        work = np.empty((k, k + targets.shape[1], *matrix.shape[2:]))
+        work[:, :k], work[:, k:] = matrix, aligned(targets, 2, matrix.ndim)
+        pivots = np.empty(work[:, 0].shape)
+        for j in range(k):
+            pivots[j] = np.fmax(work[j, j], _LEAST)
+            work[j + 1 :, j + 1 :] -= (work[j + 1 :, j] / pivots[j])[:, None] * work[j, j + 1 :]
+        return pivots, work[:, k:]
+
+    def smoothed(self, power: float = _SHARPEST) -> Self:
+        return replace(self, power=min(self.power, power))
+
+    def spectrum(self, information: InformationMatrix) -> Spectrum:
+        values, vectors = np.linalg.eigh(batch_first(np.nan_to_num(information.matrix)))
+        basis = vectors.swapaxes(-1, -2) / np.sqrt(np.maximum(values, _LEAST))[..., None]
+        variances = np.ones_like(values)
+        if self.power:
+            targets = basis @ batch_first(self.targets)
+            variances, axes = np.linalg.eigh(targets @ targets.swapaxes(-1, -2))
+            basis, variances = axes.swapaxes(-1, -2) @ basis, np.maximum(variances, 0)
+        variances = (variances / variances[:, -1:]).T
+        shares = variances ** min(self.power, _SHARPEST)
+        return Spectrum(matrix_first(basis), variances, shares / shares.sum(axis=0))
+
+    def tangent(self, information: InformationMatrix) -> Tangent:
+        basis, variances, shares = self.spectrum(information)
+        form = QuadraticForm(np.einsum("aib,ab,ajb->ijb", basis, shares, basis))
+        # For E any mix of the axes bounds the least eigenvalue from above, by Rayleigh's principle.
+        return Tangent(form, (shares * variances).sum(axis=0) if np.isinf(self.power) else 1.0)

@@ -1,0 +1,116 @@
+"""A design problem on a two-parameter curve's own axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from stagewise.arrays import Array, Values, fractions, pick, select
+from stagewise.design.paper.classes import SupportClass
+from stagewise.design.paper.information import TINY, Information
+from stagewise.design.paper.losses import Guarded, Loss, mix
+from stagewise.design.problem import Point, Problem, Support, Tangent
+from stagewise.minimise import minimise
+from stagewise.models import TwoParameterCurve
+from stagewise.models.binary import BinaryCurve
+
+
+@dataclass
+class AxisProblem(Problem):
+    """Information is scaled so that the stage has a mass near 1 at the anchor. That keeps ranges
+    far out in a tail from underflowing."""
+
+    curve: TwoParameterCurve
+    earlier: Information
+    loss: Loss
+    support_class: SupportClass
+
+    @classmethod
+    def of(
+        cls,
+        curve: TwoParameterCurve,
+        support_class: SupportClass,
+        ends: tuple[Array, Array],
+        earlier: Information,
+        loss: Loss,
+        subjects: float,
+        inflation: Values = 1.0,
+    ) -> Self:
+        """A stage of `subjects`. The loss sees variances that are `inflation` times those that
+        the information gives."""
+        earlier, (anchor, unit) = earlier * (1 / subjects), curve.focus(*ends)
+        scale = np.minimum(1 / np.maximum(curve.psi(anchor), 1e-290), 1e30 / earlier.mass)
+        scaled = Information(earlier.mass * scale + TINY, earlier.mean, earlier.scatter * scale)
+        loss = loss.per(inflation * scale / subjects)
+        return cls(curve, *ends, anchor, unit, scale, scaled, loss, loss.is_convex, support_class)
+
+    @property
+    def nodes(self) -> int:
+        # The built-in curves have at most three hills; a formula may have narrow ones anywhere.
+        return super().nodes * (10 if self.curve.geometry == "formula" else 1)
+
+    def point(self, c: Array) -> Point:
+        return self.curve.psi(c) * self.scale, c
+
+    def total(self, c: Array, weights: Array) -> Information:
+        masses, total = weights * self.point(c)[0], self.earlier
+        for mass, position in zip(masses, c, strict=True):
+            total = total.add(mass, position)
+        return total
+
+    def best_pair(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """The least loss on two positions, and the second one's weight."""
+        points = self.point(first), self.point(second)
+        share = self.loss.best_share(self.earlier, *points)
+        return self.loss(mix(self.earlier, *points, share)), share
+
+    def moments(self, c: Array) -> Array:
+        offset, mass = c - self.anchor, self.point(c)[0]
+        return np.stack([mass, mass * offset, mass * offset**2])
+
+    def loss_of_moments(self, moments: Array) -> Array:
+        mass = np.maximum(moments[0], 0) + TINY
+        mean = moments[1] / mass
+        scatter = np.maximum(moments[2] - mean * moments[1], 0)
+        total = self.earlier + Information(mass, mean + self.anchor, scatter)
+        # One dose alone cannot be fitted, even where it happens to sit on the target.
+        singular = total.scatter <= 1e-13 * np.abs(moments[2]) + 1e-25 * total.mass
+        return np.asarray(np.fmin(np.where(singular, 1e200 / total.mass, self.loss(total)), 1e300))
+
+    @property
+    def _span(self) -> Array:
+        return np.asarray(np.minimum(self.upper - self.lower, 8 * self.unit))
+
+    def cannot_be_fitted(self, support: Support) -> Array:
+        total = self.total(support.c, support.weights)
+        return np.asarray(total.scatter < total.mass * np.square(0.01 * self._span))
+
+    def guarded(self, support: Support, singular: Array) -> Self:
+        total, lower, upper = self.total(support.c, support.weights), self.lower, self.upper
+        penalty = singular * support.loss * total.mass * np.square(0.055 * self._span)
+        if isinstance(self.curve, BinaryCurve):
+            # A few subjects in the far tail would often all do the same, and leave no finite fit.
+            low, high = self.curve.quantile(np.array([0.3, 0.7]))
+            lower = np.where(singular, self.inside(np.minimum(low, total.mean - self.unit)), lower)
+            upper = np.where(singular, self.inside(np.maximum(high, total.mean + self.unit)), upper)
+        return replace(self, lower=lower, upper=upper, loss=Guarded(self.loss, penalty))
+
+    def other_tangent(
+        self, support: Support, bound: Callable[[Problem, Tangent], Array]
+    ) -> Tangent | None:
+        main = pick(support.c, support.weights.argmax(axis=0))
+        partner = pick(support.c, (support.weights * np.abs(support.c - main)).argmax(axis=0))
+        # A lone point must be a top of the sensitivity, so it rates the same as a close neighbour.
+        partner = np.where(partner == main, main + 1e-6 * self.unit, partner)
+        corner = self.total(support.c, support.weights), self.point(main), self.point(partner)
+
+        def shortfall(angles: Array, state: object) -> Array:
+            each, at = select(state, np.tile(np.arange(angles.shape[-1]), len(angles)))
+            tangent = each.loss.other_tangents(*at, angles.ravel())
+            return 1 / bound(each, tangent).reshape(angles.shape)
+
+        grid = np.pi * (fractions(15) - 0.5) * (1 - 1e-9) + np.zeros(self.size)
+        if self.loss.other_tangents(*corner, grid[0]) is None:
+            return None
+        return self.loss.other_tangents(*corner, minimise(shortfall, (self, corner), grid))

@@ -1,0 +1,41 @@
+"""The one call behind which both solvers stand."""
+
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import Array
+from stagewise.design.certificate import certify
+from stagewise.design.general.exchange import exchange
+from stagewise.design.general.problem import MatrixProblem
+from stagewise.design.paper.problem import AxisProblem
+from stagewise.design.paper.search import move_points, search_class
+from stagewise.design.problem import Problem, Support, merged
+
+
+def optimise(problem: Problem, start: Support | None = None) -> Support:
+    """The best approximate design for each problem, perhaps from a `start`."""
+    if isinstance(problem, MatrixProblem):
+        return exchange(problem, start)
+    assert isinstance(problem, AxisProblem)
+    return move_points(problem, start) if start else search_class(problem)
+
+
+def prove(problem: Problem, support: Support) -> tuple[Support, Array, Any]:
+    """Certify designs. The rare one that the certificate faults is searched again."""
+    support = _tidy(problem, support)
+    bound, form = certify(problem, support)
+    if (weak := np.flatnonzero(bound < 1 - 1e-6)).size:
+        part = problem[weak]
+        support.improve(_tidy(part, optimise(part, support[weak])), weak, by=1e-12)
+        bound, form = certify(problem, support)
+    return support, bound, form
+
+
+def _tidy(problem: Problem, support: Support) -> Support:
+    """A copy without the twin points and vanishing weights that a numerical search leaves."""
+    c, weights = merged(problem, support.c.copy(), support.weights, cost=1e-10)
+    fewer = weights * (weights > 1e-9)
+    weights = np.where(problem.value(c, fewer) <= support.loss * (1 + 1e-8), fewer, weights)
+    weights /= weights.sum(axis=0)
+    return Support(c, weights, problem.value(c, weights))
