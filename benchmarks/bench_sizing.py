@@ -23,7 +23,9 @@ TRUTHS = [  # The curve, ED50, the slope on log10 dose, the target, and the goal
 
 
 def settings_and_truth(curve, ed50, slope, target, ratio):
-    settings = Settings(sw.Model(curve, "log10"), RANGE, target, goal=sw.Goal(ratio=ratio))
+    settings = Settings(
+        sw.Model(curve, "log10"), RANGE, criterion=target, goal=sw.Goal(ratio=ratio)
+    )
     return settings, (-slope * np.log10(ed50), slope)
 
 

@@ -7,10 +7,13 @@ from typing import Any, ParamSpec, Self, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.errors import StagewiseError
+
 Array: TypeAlias = NDArray[Any]
 Values: TypeAlias = Any
 """A number or an array of them."""
 
+LARGEST = 1e100
 TIE = 1e-7
 """Losses this close are equal, so that rounding noise never decides between two plans."""
 
@@ -77,3 +80,19 @@ def frozen(values: Any, dtype: type = float) -> Array:
 def fractions(nodes: int) -> Array:
     """A column of even steps from 0 to 1."""
     return (np.arange(nodes) / (nodes - 1))[:, None]
+
+
+def as_numbers(values: Any, name: str) -> Array:
+    """A flat array of finite numbers."""
+    try:
+        numbers = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise StagewiseError(f"The values of {name} must be a list of numbers ({error}).") from None
+    if numbers.ndim != 1:
+        raise StagewiseError(f"The values of {name} must be a flat list of numbers.")
+    if (bad := np.flatnonzero(~(np.abs(numbers) < LARGEST))).size:
+        raise StagewiseError(
+            f"Row {bad[0] + 1}: {name} is {numbers[bad[0]]}. "
+            "Give a finite number, or leave the row out."
+        )
+    return numbers

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from stagewise import units
-from stagewise.arrays import Array, frozen
+from stagewise.arrays import Array, as_numbers, frozen
 from stagewise.display import Displayed, Section, Table, exact, plural
 from stagewise.errors import StagewiseError
 from stagewise.models import Model
 
-LARGEST = 1e100
 MOST_IN_A_ROW = 1e12
 _ROWS_SHOWN = 40
 
@@ -138,22 +137,6 @@ class Data(Displayed):
 
     def sections(self) -> list[Section]:
         return [Section(f"Data: {plural(len(self), 'row')}", [*self.notes, self.table()])]
-
-
-def as_numbers(values: Any, name: str) -> Array:
-    """A flat array of finite numbers."""
-    try:
-        numbers = np.atleast_1d(np.asarray(values, dtype=float))
-    except (TypeError, ValueError, OverflowError) as error:
-        raise StagewiseError(f"The values of {name} must be a list of numbers ({error}).") from None
-    if numbers.ndim != 1:
-        raise StagewiseError(f"The values of {name} must be a flat list of numbers.")
-    if (bad := np.flatnonzero(~(np.abs(numbers) < LARGEST))).size:
-        raise StagewiseError(
-            f"Row {bad[0] + 1}: {name} is {numbers[bad[0]]}. "
-            "Give a finite number, or leave the row out."
-        )
-    return numbers
 
 
 def first_fault(model: Model, dose: Array, n: Array, y: Array) -> tuple[int, str] | None:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -67,3 +68,15 @@ def whole_number(value: object, what: str, *, least: int = 1, most: float = math
     if number > most:
         raise StagewiseError(f"{what} can be at most {most:,.0f}, not {number:,.0f}.")
     return int(number)
+
+
+def clean_text(text: object, what: str, most: int = 1000, *, required: bool = False) -> str:
+    """One line of text, without control characters, which upset terminals and databases."""
+    line = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029]+", " ", str(text or "")).strip()
+    if required and not line:
+        raise StagewiseError(f"{what} is needed. Give a few words.")
+    if len(line) > most:
+        raise StagewiseError(
+            f"{what} can have at most {most} characters, not {len(line):,}. Shorten it."
+        )
+    return line

@@ -18,11 +18,11 @@ def fit(
     ] = None,
     interval: Annotated[str, Option(help="fieller, delta or profile.")] = "fieller",
     level: Annotated[float, Option(help="The confidence level.")] = 0.95,
-    heterogeneity: o.Heterogeneity = None,
     unit: o.Unit = None,
     as_json: o.AsJson = False,
-    model_options: o.ModelOptions,
-    file_options: o.FileOptions,
+    analysis: o.AnalysisFlags,
+    model_options: o.ModelFlags,
+    file_options: o.FileFlags,
 ) -> None:
     """Fit a curve to a file of results."""
     from stagewise.models import Target
@@ -30,7 +30,7 @@ def fit(
     model = model_options.build()
     wanted = [Target.ed(percent) for percent in ed or [90.0] * (model.family.has_ceiling)]
     data = file_options.read(file, model).in_unit(unit or "")
-    fitted = sw.fit(model, data, **o.given(heterogeneity=heterogeneity))
+    fitted = sw.fit(model, data, **analysis.values())
     if as_json:
         output.show_json({**fitted.to_dict(wanted, interval, level), "read": data.notes})
     else:
@@ -45,32 +45,32 @@ def plan(
     n: Annotated[int, Option("--n", "-n", help="The subjects in the next stage.")],
     dose_range: o.Range = None,
     criterion: o.Criterion = None,
-    heterogeneity: o.Heterogeneity = None,
     unit: o.Unit = None,
     sheet: o.Sheet = None,
     as_json: o.AsJson = False,
-    model_options: o.ModelOptions,
-    guess_options: o.GuessOptions,
-    protocol: o.ProtocolOptions,
-    file_options: o.FileOptions,
+    analysis: o.AnalysisFlags,
+    model_options: o.ModelFlags,
+    guess_options: o.GuessFlags,
+    protocol: o.ProtocolFlags,
+    file_options: o.FileFlags,
 ) -> None:
     """Plan a stage from a file of results, from a guess, or from nothing."""
     output.check_destination(sheet)
     model = model_options.build()
     data = file_options.read(file, model, may_be_design=guess_options.given) if file else None
     data = data and data.in_unit(unit or "")
-    model = model.scaled_for(data.dose if data else protocol.rules().get("levels") or dose_range)
+    model = model.scaled_for(data.dose if data else protocol.values().get("levels") or dose_range)
     guess = guess_options.build(model)
     fitted = None
     if data and not guess:
-        fitted = sw.fit(model, data, **o.given(heterogeneity=heterogeneity))
+        fitted = sw.fit(model, data, **analysis.values())
     planned = sw.plan(
         guess or fitted or model,
         n,
         dose_range,
         criterion or "D",
         previous=data if guess else None,
-        **protocol.rules(),
+        **protocol.values(),
     )
     planned = replace(planned, unit=unit or (data.unit if data else ""))
     output.show_plan(planned, output.write_sheet(sheet, planned), as_json, data)

@@ -7,8 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import stagewise as sw
-from stagewise import parsing
+from stagewise.cli.flags import Flags, flag_of, under
 from stagewise.errors import StagewiseError
+from stagewise.options.declaration import declared
+from stagewise.options.model import ModelOptions
+from stagewise.options.protocol import ProtocolRules
+from stagewise.options.reading import ReadOptions
+from stagewise.options.study import Aim, Analysis, GoalOptions, StudyOptions
 
 if TYPE_CHECKING:
     from stagewise import Data, Goal, Guess, Model, Store
@@ -26,19 +31,10 @@ DEFAULT_DB = "stagewise.db"
 Range = Annotated[
     Pair | None, Option("--range", metavar="LO HI", help="The lowest and highest dose you can run.")
 ]
-Criterion = Annotated[
-    str | None, Option(help="What to make precise: D (the whole curve), ED50, LD90, Km, slope, …")
-]
-Unit = Annotated[str | None, Option(help="The unit of dose, such as mg/L.")]
+Criterion = Annotated[str | None, flag_of("criterion", declared(Aim)["criterion"])]
+Unit = Annotated[str | None, flag_of("unit", declared(Aim)["unit"])]
 Sheet = Annotated[Path | None, Option(metavar="OUT.csv", help="Also write a bench sheet.")]
-Heterogeneity = Annotated[
-    str | None, Option(help="Widen intervals for extra scatter: auto (the default), on or off.")
-]
 Who = Annotated[str | None, Option(help="Who signs this; by default, the login name.")]
-
-
-def under(panel: str, summary: str, *names: str, **more: Any) -> Any:
-    return Option(*names, help=summary, rich_help_panel=panel, **more)
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -49,105 +45,50 @@ def existing_store(db: str) -> "Store":
     return sw.Store(db, create=False)
 
 
-@dataclass
-class ModelOptions:
-    model: Annotated[
-        str | None,
-        under(
-            "Model",
-            "logit (the default), probit, cloglog, laplace, double-reciprocal, skewed-logit, "
-            "poisson or michaelis-menten.",
-        ),
-    ] = None
-    scale: Annotated[
-        str | None, under("Model", "linear (the default), log10, ln, or auto to go by the doses.")
-    ] = None
-    direction: Annotated[str | None, under("Model", "rising or falling, with dose.")] = None
-    background: Annotated[
-        str | None, under("Model", 'The share that responds at any dose, or "estimate".')
-    ] = None
-    shape: Annotated[float | None, under("Model", "The skewed logit's exponent.")] = None
-    probability: Annotated[str | None, under("Model", "Your own P(c), as a formula.")] = None
-    psi: Annotated[str | None, under("Model", "Your own Ψ(c): designs, but cannot fit.")] = None
-
+class ModelFlags(Flags, owner=ModelOptions, panel="Model"):
     def build(self, base: "Model | None" = None) -> "Model":
         """The model that was asked for; what was left out is as in `base`."""
-        changes = given(**vars(self))
-        if self.background is not None:
-            changes["background"] = parsing.typed_background(self.background)
-        name = changes.pop("model", None)
-        if base is None:
-            return sw.Model(name or "logit", **changes)
-        if self.probability or self.psi or name not in (None, base.name):
-            changes = {"name": name or "logit", "shape": None, "probability": None, **changes}
-        return replace(base, **changes)
+        return changed_model(base, self.values())
 
 
-@dataclass
-class FileOptions:
-    dose_column: Annotated[str | None, under("File", "The doses, by name or number.")] = None
-    n_column: Annotated[str | None, under("File", "The subjects, or the exposure.")] = None
-    response_column: Annotated[
-        list[str] | None, under("File", "The responses; repeat it for replicates.")
-    ] = None
-    alive_column: Annotated[str | None, under("File", "Those that did not respond.")] = None
-    frequency_column: Annotated[
-        str | None, under("File", "How many subjects a row stands for.")
-    ] = None
-    subjects: Annotated[float | None, under("File", "The subjects in every row.")] = None
-    shares: Annotated[
-        str | None, under("File", "Responses are given as: percent or proportion.")
-    ] = None
-    dose_unit: Annotated[str | None, under("File", "The unit that the file's doses are in.")] = None
-    where: Annotated[
-        list[str] | None, under("File", "Read only these rows.", metavar="COLUMN=VALUE")
-    ] = None
-    pool: Annotated[bool, under("File", "Read all groups as one experiment.", "--pool")] = False
-    worksheet: Annotated[str | None, under("File", "The workbook's sheet to read.")] = None
-    decimal: Annotated[str | None, under("File", "The decimal mark: point or comma.")] = None
-    encoding: Annotated[str | None, under("File", "Such as cp1252 or shift_jis.")] = None
+def changed_model(base: "Model | None", changes: dict[str, Any]) -> "Model":
+    if base is None:
+        return sw.Model(**changes)
+    if changes.keys() & {"probability", "psi"} or changes.get("name", base.name) != base.name:
+        changes = {"name": "logit", "shape": None, "probability": None, **changes}
+    return replace(base, **changes)
 
+
+class AnalysisFlags(Flags, owner=Analysis):
+    pass
+
+
+class StudyFlags(Flags, owner=StudyOptions):
+    pass
+
+
+class FileFlags(Flags, owner=ReadOptions, panel="File"):
     def read(self, file: str, model: "Model", *, may_be_design: bool = False) -> "Data":
         from stagewise.tables.reader import read, read_design
 
-        return (read_design if may_be_design else read)(file, model, **self.options())
-
-    def options(self) -> Any:
-        return {**vars(self), "where": parsing.typed_conditions(self.where or ())}
+        return (read_design if may_be_design else read)(file, model, **self.values())
 
 
-@dataclass
-class ProtocolOptions:
-    levels: Annotated[str | None, under("Protocol", "The only doses allowed: 1,2,4,8.")] = None
+class ProtocolFlags(Flags, owner=ProtocolRules, panel="Protocol"):
     dilution: Annotated[
         tuple[float, float, int] | None,
         under("Protocol", "Levels from a dilution series.", metavar="TOP FACTOR COUNT"),
     ] = None
-    step: Annotated[float | None, under("Protocol", "Doses are multiples of this.")] = None
-    block: Annotated[int | None, under("Protocol", "Counts are multiples of this.")] = None
-    max_per_dose: Annotated[int | None, under("Protocol", "The most subjects at a dose.")] = None
-    require: Annotated[
-        list[str] | None, under("Protocol", "At least N subjects at a dose.", metavar="DOSE=N")
-    ] = None
-    controls: Annotated[int | None, under("Protocol", "Subjects at dose 0.")] = None
-    min_doses: Annotated[int | None, under("Protocol", "At least this many doses.")] = None
-    exposure: Annotated[float | None, under("Protocol", "For counts: each subject's.")] = None
 
-    def rules(self) -> dict[str, Any]:
-        rules = given(**vars(self))
-        if self.levels is not None and self.dilution:
+    def values(self) -> dict[str, Any]:
+        rules = super().values()
+        if self.dilution and "levels" in rules:
             raise StagewiseError("Give the doses with --levels or with --dilution, not both.")
-        if self.levels is not None:
-            rules["levels"] = parsing.typed_numbers(self.levels, "the levels")
-        if self.dilution:
-            rules["levels"] = sw.dilution_series(*rules.pop("dilution"))
-        if self.require:
-            rules["require"] = parsing.typed_requirements(" ".join(self.require))
-        return rules
+        return rules | ({"levels": sw.dilution_series(*self.dilution)} if self.dilution else {})
 
 
 @dataclass
-class GuessOptions:
+class GuessFlags:
     guess: Annotated[
         Pair | None, under("Guess", "Use these instead of a fit.", metavar="ALPHA BETA")
     ] = None
@@ -174,18 +115,9 @@ def values_for(model: "Model", pair: Pair | None, **doses: float | None) -> "Gue
     return sw.Guess.from_doses(model, **terms)
 
 
-@dataclass
-class GoalOptions:
-    goal_ratio: Annotated[
-        float | None, under("Goal", "Done when the target's upper limit over its lower is this.")
-    ] = None
-    goal_width: Annotated[
-        float | None, under("Goal", "Done when the target's interval is this wide.")
-    ] = None
-    budget: Annotated[int | None, under("Goal", "The most subjects in the whole study.")] = None
-
+class GoalFlags(Flags, owner=GoalOptions, panel="Goal"):
     def build(self, base: "Goal | None" = None) -> "Goal":
-        changes = given(budget=self.budget)
-        if given(ratio=self.goal_ratio, width=self.goal_width):
-            changes |= {"ratio": self.goal_ratio, "width": self.goal_width}
+        changes = self.values()
+        if changes.keys() & {"ratio", "width"}:
+            changes = {"ratio": None, "width": None, **changes}
         return replace(base or sw.Goal(), **changes)

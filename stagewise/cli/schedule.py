@@ -33,7 +33,7 @@ def add(
     outbox: Annotated[Path | None, Option(help="The folder for bench sheets.")] = None,
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
-    file_options: o.FileOptions,
+    file_options: o.FileFlags,
 ) -> None:
     """Add a schedule. It runs while `schedule run` or `serve` does."""
     from stagewise.scheduling.schedules import schedule_table
@@ -46,7 +46,7 @@ def add(
         timezone=timezone,
         inbox=inbox,
         outbox=outbox,
-        **file_options.options(),
+        **file_options.values(),
     )
     if as_json:
         output.show_json(added.to_dict())

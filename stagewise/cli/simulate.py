@@ -15,6 +15,7 @@ import stagewise as sw
 from stagewise import parsing
 from stagewise.cli import options as o
 from stagewise.cli import output
+from stagewise.cli.flags import under
 from stagewise.errors import StagewiseError
 
 _CONNECT_SECONDS = 10
@@ -22,16 +23,14 @@ _CONNECT_SECONDS = 10
 
 @dataclass
 class TruthOptions:
-    truth: Annotated[o.Pair | None, o.under("Truth", "The true values.", metavar="ALPHA BETA")] = (
-        None
-    )
-    true_ed50: Annotated[float | None, o.under("Truth", "The true ED50.")] = None
-    true_ed90: Annotated[float | None, o.under("Truth", "The true ED90, with ED50.")] = None
-    true_model: Annotated[str | None, o.under("Truth", "If not the model that is fitted.")] = None
-    sigma: Annotated[float | None, o.under("Truth", "For rates: the error of one.")] = None
+    truth: Annotated[o.Pair | None, under("Truth", "The true values.", metavar="ALPHA BETA")] = None
+    true_ed50: Annotated[float | None, under("Truth", "The true ED50.")] = None
+    true_ed90: Annotated[float | None, under("Truth", "The true ED90, with ED50.")] = None
+    true_model: Annotated[str | None, under("Truth", "If not the model that is fitted.")] = None
+    sigma: Annotated[float | None, under("Truth", "For rates: the error of one.")] = None
 
     def build(self, fitted: "sw.Model") -> "sw.Guess | None":
-        model = o.ModelOptions(model=self.true_model).build(fitted)
+        model = o.changed_model(fitted, o.given(name=self.true_model))
         values = o.values_for(model, self.truth, ed50=self.true_ed50, ed90=self.true_ed90)
         if self.true_model and not values:
             raise StagewiseError("--true-model needs the true values too. Give --truth ALPHA BETA.")
@@ -59,10 +58,11 @@ def simulate(
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
     truth_options: TruthOptions,
-    model_options: o.ModelOptions,
-    guess_options: o.GuessOptions,
-    goal: o.GoalOptions,
-    protocol: o.ProtocolOptions,
+    model_options: o.ModelFlags,
+    guess_options: o.GuessFlags,
+    analysis: o.AnalysisFlags,
+    goal: o.GoalFlags,
+    protocol: o.ProtocolFlags,
 ) -> None:
     """Simulate whole studies, to choose stage sizes and a criterion beforehand."""
     output.check_destination(csv)
@@ -70,9 +70,10 @@ def simulate(
     options = _from_study(db, study) if study else {}
     model = model_options.build(options.get("model"))
     model = model.scaled_for(
-        protocol.rules().get("levels") or dose_range or options.get("dose_range")
+        protocol.values().get("levels") or dose_range or options.get("dose_range")
     )
-    options |= protocol.rules() | o.given(
+    options |= protocol.values() | analysis.values()
+    options |= o.given(
         model=model,
         truth=truth_options.build(model),
         stages=parsing.typed_stages(stages),
@@ -109,7 +110,7 @@ def _from_study(db: str, name: str) -> dict[str, Any]:
         "truth": state.fit,
         "start": state.data,
         **{name: getattr(settings, name) for name in ("dose_range", "criterion", "goal")},
-        "heterogeneity": settings.heterogeneity,
+        **settings.analysis.values(),
         **settings.protocol.to_dict(),
     }
 

@@ -27,31 +27,23 @@ def new(
     name: o.Name,
     *,
     dose_range: o.Range,
-    criterion: o.Criterion = None,
-    unit: o.Unit = None,
-    heterogeneity: o.Heterogeneity = None,
     who: o.Who = None,
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
-    model_options: o.ModelOptions,
-    goal: o.GoalOptions,
-    protocol: o.ProtocolOptions,
+    settings: o.StudyFlags,
+    model_options: o.ModelFlags,
+    goal: o.GoalFlags,
+    protocol: o.ProtocolFlags,
 ) -> None:
     """Start a study. Its protocol holds for all its plans."""
     from stagewise.store.settings import Settings, study_name
 
-    options = o.given(
-        model=model_options.build(),
-        dose_range=dose_range,
-        criterion=criterion,
-        unit=unit,
-        heterogeneity=heterogeneity,
-        goal=goal.build(),
-    )
+    options = settings.values()
+    options |= o.given(model=model_options.build(), dose_range=dose_range, goal=goal.build())
     # A mistake must be found before the store's file is made.
-    Settings(**options).changed(protocol.rules())
+    Settings(**options).changed(protocol.values())
     name = study_name(name)
-    state = sw.Store(db).create(name, who=who, **options, **protocol.rules()).snapshot()
+    state = sw.Store(db).create(name, who=who, **options, **protocol.values()).snapshot()
     if as_json:
         output.show_json(state.to_dict())
     else:
@@ -70,7 +62,7 @@ def record(
     who: o.Who = None,
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
-    file_options: o.FileOptions,
+    file_options: o.FileFlags,
 ) -> None:
     """Record a stage's results."""
     study = o.existing_store(db).open(name)
@@ -105,8 +97,8 @@ def plan(
     who: o.Who = None,
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
-    guess_options: o.GuessOptions,
-    protocol: o.ProtocolOptions,
+    guess_options: o.GuessFlags,
+    protocol: o.ProtocolFlags,
 ) -> None:
     """Plan and store the next stage. Options hold for this plan only."""
     study = o.existing_store(db).open(name)
@@ -120,7 +112,7 @@ def plan(
         dose_range=dose_range,
         who=who,
         before_storing=lambda plan: written.extend(output.write_sheet(sheet, plan)),
-        **protocol.rules(),
+        **protocol.values(),
     )
     output.show_plan(planned, written, as_json)
 
@@ -147,7 +139,7 @@ def amend(
     who: o.Who = None,
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
-    file_options: o.FileOptions,
+    file_options: o.FileFlags,
 ) -> None:
     """Replace a stage's results with a corrected file, keeping the old ones."""
     study = o.existing_store(db).open(name)
@@ -177,9 +169,6 @@ def set_(
     name: o.Name,
     *,
     dose_range: o.Range = None,
-    criterion: o.Criterion = None,
-    unit: o.Unit = None,
-    heterogeneity: o.Heterogeneity = None,
     clear: Annotated[
         list[str] | None, Option(help="A protocol option, goal, budget or direction to remove.")
     ] = None,
@@ -187,9 +176,10 @@ def set_(
     who: o.Who = None,
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
-    model_options: o.ModelOptions,
-    goal: o.GoalOptions,
-    protocol: o.ProtocolOptions,
+    settings: o.StudyFlags,
+    model_options: o.ModelFlags,
+    goal: o.GoalFlags,
+    protocol: o.ProtocolFlags,
 ) -> None:
     """Change a study's model, range, criterion, goal or protocol, keeping the history."""
     study = o.existing_store(db).open(name)
@@ -199,11 +189,9 @@ def set_(
         model=model_options.build(changes["model"]),
         goal=goal.build(changes["goal"]),
         dose_range=dose_range,
-        criterion=criterion,
-        unit=unit,
-        heterogeneity=heterogeneity,
+        **settings.values(),
     )
-    after = study.set(reason=reason, who=who, **changes | protocol.rules())
+    after = study.set(reason=reason, who=who, **changes | protocol.values())
     state = study.snapshot()
     if after == before:
         done = Section("Nothing changed", ["The study already has these settings."])

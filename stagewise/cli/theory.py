@@ -23,9 +23,9 @@ class DesignOptions:
 def _design(
     file: str | None,
     typed: DesignOptions,
-    model_options: o.ModelOptions,
-    guess_options: o.GuessOptions,
-    file_options: o.FileOptions,
+    model_options: o.ModelFlags,
+    guess_options: o.GuessFlags,
+    file_options: o.FileFlags,
 ) -> tuple[Any, Any, Any, Any]:
     """The values to judge at, the design's doses and counts, and the file's data."""
     model = model_options.build()
@@ -52,9 +52,9 @@ def check(
         list[str] | None, Option(help="Rate it by this, not by the usual ones; repeatable.")
     ] = None,
     as_json: o.AsJson = False,
-    model_options: o.ModelOptions,
-    guess_options: o.GuessOptions,
-    file_options: o.FileOptions,
+    model_options: o.ModelFlags,
+    guess_options: o.GuessFlags,
+    file_options: o.FileFlags,
 ) -> None:
     """Rate a design that you already use, at its own fit or at a guess."""
     at, doses, counts, data = _design(file, typed, model_options, guess_options, file_options)
@@ -67,9 +67,9 @@ def reduce(
     typed: DesignOptions,
     dose_range: o.Range = None,
     as_json: o.AsJson = False,
-    model_options: o.ModelOptions,
-    guess_options: o.GuessOptions,
-    file_options: o.FileOptions,
+    model_options: o.ModelFlags,
+    guess_options: o.GuessFlags,
+    file_options: o.FileFlags,
 ) -> None:
     """Find a design with few doses that beats a given one under every criterion."""
     at, doses, counts, data = _design(file, typed, model_options, guess_options, file_options)

@@ -42,8 +42,7 @@ class Criterion:
         if not self.homogeneous:
             raise StagewiseError(
                 f'The criterion "{self}" is only for two-parameter curves and the solver '
-                f'"classes". '
-                "Aim at an effective dose or a parameter."
+                '"classes". Aim at an effective dose or a parameter.'
             )
         zero = np.zeros_like(theta[0])
         targets = [[part + zero for part in each] for each in self.gradients(curve, theta)]

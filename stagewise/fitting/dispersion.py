@@ -12,8 +12,6 @@ from stagewise.display import number
 from stagewise.fitting.observations import Observations
 from stagewise.models import Curve, Model, Theta
 
-HETEROGENEITY = ("auto", "on", "off")
-
 
 @dataclass
 class GoodnessOfFit(Batch):

@@ -13,7 +13,7 @@ from stagewise.display import Displayed, Section, Table, exact, number, percent,
 from stagewise.errors import Notice, StagewiseError, one_of
 from stagewise.fitting import diagnostics, no_estimate, one_partial
 from stagewise.fitting.background import Background
-from stagewise.fitting.dispersion import HETEROGENEITY, GoodnessOfFit, PureErrorTest, replicate_rows
+from stagewise.fitting.dispersion import GoodnessOfFit, PureErrorTest, replicate_rows
 from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.existence import Status
 from stagewise.fitting.glm import fit_glm
@@ -21,6 +21,7 @@ from stagewise.fitting.intervals import METHODS, Inference, checked_level
 from stagewise.fitting.observations import Observations
 from stagewise.models import Model, Target
 from stagewise.models.binary import BinaryCurve, WithBackground
+from stagewise.options.study import Analysis
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -230,8 +231,7 @@ class Fit(Displayed):
 
 
 @ignoring_float_errors
-def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
-    heterogeneity = one_of(heterogeneity, HETEROGENEITY, "heterogeneity setting")
+def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
     if not model.family.can_be_fitted:
         raise StagewiseError(
             "A model given by Ψ alone can design from a guess, but cannot be fitted. "
@@ -266,7 +266,7 @@ def fit_data(model: Model, data: Data, *, heterogeneity: str = "auto") -> Fit:
             background.n * rate * (1 - rate) or 1
         )
         goodness.df -= not background.n
-    dispersion, df = goodness.dispersion(known.curve, heterogeneity)
+    dispersion, df = goodness.dispersion(known.curve, analysis.heterogeneity)
     inference = Inference(known, pooled, theta, information, dispersion, df, background)
     factor = 1.0 if model.family.has_scale else float(dispersion[0])
     test = PureErrorTest.of(pooled, goodness.pearson[0]) if model.family.has_scale else None

@@ -1,5 +1,4 @@
-"""Generalised linear models for whole batches of data sets, by Newton's method with step
-halving."""
+"""Generalised linear models for whole batches of data sets, by Newton's method."""
 
 from collections.abc import Callable
 

@@ -1,20 +1,21 @@
 """A model as the user states it."""
 
 import math
-from dataclasses import KW_ONLY, asdict, dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from stagewise.arrays import Array, Values, ignoring_float_errors
-from stagewise.errors import StagewiseError, finite_number, one_of
+from stagewise.errors import StagewiseError, one_of
 from stagewise.models import binary, measured  # noqa: F401  (Importing a curve names it.)
 from stagewise.models.curve import CURVES, Curve, Theta
 from stagewise.models.families import Family
 from stagewise.models.targets import Target
+from stagewise.options.declaration import documenting
+from stagewise.options.model import ModelOptions
 
-SCALES = ("linear", "log10", "ln", "auto")
 CUSTOM = "custom"
 
 
@@ -22,37 +23,22 @@ def model_names() -> list[str]:
     return list(CURVES)
 
 
+@documenting(ModelOptions)
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(ModelOptions):
     """A response curve on a dose scale.
 
-    The scale "auto" is settled by the doses, or by the range, that the model is first used with.
-    `shape` is the skewed logit's exponent. `background` is the share of subjects that respond at
-    any dose (for a falling curve: at none), or "estimate". `direction` is "rising" or
-    "falling"; left unset, the response is taken to rise until the data clearly say otherwise. A
-    curve of your own is a formula in c: `probability` for P(c), or `psi` for Ψ(c), which is enough
-    to design but not to fit.
+    Args:
+        (options)
+
+    >>> print(sw.Model("probit", "log10", background=0.05))
+    probit on log10 dose, background 5%
     """
 
-    name: str = "logit"
-    scale: str = "linear"
-    _: KW_ONLY
-    shape: float | None = None
-    background: float | Literal["estimate"] = 0.0
-    direction: str | None = None
-    probability: str | None = None
-    psi: str | None = None
-
     def __post_init__(self) -> None:
-        def settle(field: str, value: object) -> None:
-            object.__setattr__(self, field, value)
-
-        settle("name", self._checked_name())
-        settle("scale", one_of(self.scale, SCALES, "dose scale"))
-        settle("shape", self._checked_shape())
-        settle("background", self._checked_background())
-        if self.direction is not None:
-            settle("direction", one_of(self.direction, ("rising", "falling"), "direction"))
+        super().__post_init__()
+        vars(self).update(name=self._checked_name())
+        vars(self).update(shape=self._checked_shape())
         if not self.family.has_ceiling and self.background:
             raise StagewiseError(
                 f"A background response is for yes-or-no data, not for {self.name}. Leave it out."
@@ -77,19 +63,7 @@ class Model:
             return default
         if default is None:
             raise StagewiseError(f"The {self.name} model has no shape. Use skewed-logit for one.")
-        if not 0.01 <= (shape := finite_number(self.shape, "The shape")) <= 100:
-            raise StagewiseError(f"The shape must be from 0.01 to 100, not {shape:g}.")
-        return shape
-
-    def _checked_background(self) -> float | str:
-        if self.background == "estimate":
-            return self.background
-        rate = finite_number(self.background or 0.0, 'The background, unless it is "estimate",')
-        if not 0 <= rate < 1:
-            raise StagewiseError(
-                f"The background is a share from 0 to below 1, not {rate:g}. For 5%, give 0.05."
-            )
-        return rate
+        return self.shape
 
     @property
     def curve(self) -> Curve:
@@ -175,7 +149,16 @@ class Model:
         return self.curve.mean(theta, self.to_x(dose))
 
     def mean(self, alpha: Values, beta: Values, dose: Values) -> Array:
-        """One subject's expected response."""
+        """One subject's expected response, for a curve with two parameters.
+
+        Args:
+            alpha: The intercept α, or Vmax.
+            beta: The slope β on the model's scale, or Km.
+            dose: A dose or an array of them, in dose units.
+
+        >>> float(sw.Model("logit", "log10").mean(-3, 3, dose=10))
+        0.5
+        """
         return self.expected((alpha, beta), dose)
 
     def to_dict(self) -> dict[str, Any]:

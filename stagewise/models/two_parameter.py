@@ -1,5 +1,4 @@
-"""The paper's curves: two parameters, and an axis on which the information is Ψ(c)·(1, c)(1,
-c)ᵀ."""
+"""The paper's curves: two parameters, and an axis on which information is Ψ(c)·(1, c)(1, c)ᵀ."""
 
 import math
 from collections.abc import Callable, Mapping

@@ -14,14 +14,13 @@ from stagewise.display import exact, number, plural, strict_json
 from stagewise.errors import (
     ConflictError,
     StagewiseError,
-    finite_number,
-    positive_number,
-    whole_number,
 )
 from stagewise.fitting.estimate import reported_targets
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import Inference
 from stagewise.models import Model, Target
+from stagewise.options.declaration import documenting
+from stagewise.options.study import GoalOptions
 from stagewise.planning.next_stage import prepare, stage_information
 from stagewise.planning.strategy import Move, Planner
 
@@ -37,30 +36,22 @@ _MARGIN = 0.05
 """A stage that aims exactly at the goal misses it half the time, so it adds this share."""
 
 
+@documenting(GoalOptions)
 @dataclass(frozen=True)
-class Goal:
-    """When to stop: once the target's 95% interval has at most this `ratio` of its upper to its
-    lower limit, or this `width` in the target's own units; or once `budget` subjects are used.
-    """
+class Goal(GoalOptions):
+    """When a study is done. Give a ratio or a width, a budget, or both; by default it has none.
 
-    ratio: float | None = None
-    width: float | None = None
-    budget: int | None = None
+    Args:
+        (options)
+
+    >>> sw.Goal(ratio=2, budget=200)
+    Goal(ratio=2.0, width=None, budget=200)
+    """
 
     def __post_init__(self) -> None:
         if self.ratio is not None and self.width is not None:
             raise StagewiseError("A goal is either a ratio or a width. Give one of the two.")
-        if self.ratio is not None and not finite_number(self.ratio, "The goal's ratio") > 1:
-            raise StagewiseError(
-                "The goal's ratio is the upper limit over the lower, so it must be above 1, not "
-                f"{self.ratio:g}."
-            )
-        if self.width is not None:
-            positive_number(self.width, "The goal's width")
-        for name in ("ratio", "width"):
-            object.__setattr__(self, name, getattr(self, name) and float(getattr(self, name)))
-        if self.budget is not None:
-            object.__setattr__(self, "budget", whole_number(self.budget, "The budget"))
+        super().__post_init__()
 
     @property
     def precision(self) -> float | None:

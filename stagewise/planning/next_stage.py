@@ -4,8 +4,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from stagewise.arrays import Array, frozen, ignoring_float_errors
-from stagewise.data import Data, as_numbers
+from stagewise.arrays import Array, as_numbers, frozen, ignoring_float_errors
+from stagewise.data import Data
 from stagewise.design.criteria import Criterion
 from stagewise.design.solve import prove
 from stagewise.errors import StagewiseError
@@ -15,10 +15,11 @@ from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.models import Guess, Model, Theta, TwoParameterCurve
+from stagewise.options.protocol import Rules
 from stagewise.planning import advice
 from stagewise.planning.dose_problem import PaperSpace
 from stagewise.planning.plan import Design, Plan
-from stagewise.planning.protocol import Protocol, Rules
+from stagewise.planning.protocol import Protocol
 from stagewise.planning.strategy import Knowledge, Move, Planner, Solution
 
 

@@ -1,38 +1,33 @@
 """What a lab can actually run: the dose range, and the rules that a stage must keep."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, TypedDict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array
-from stagewise.data import LARGEST, as_numbers
+from stagewise.arrays import LARGEST, Array
 from stagewise.display import exact, plural
 from stagewise.errors import StagewiseError, finite_number, positive_number, whole_number
 from stagewise.models import Model
+from stagewise.options.declaration import check_names, documenting
+from stagewise.options.protocol import MOST_DOSES, MOST_LEVELS, ProtocolRules
 
 MOST_SUBJECTS = 10**9
-MOST_LEVELS = 2_000_000
-MOST_DOSES = 500
-
-
-class Rules(TypedDict, total=False):
-    """The keyword arguments that make up a `Protocol`."""
-
-    levels: Sequence[float] | None
-    step: float | None
-    block: int | None
-    max_per_dose: int | None
-    require: Mapping[float, int] | None
-    controls: int | None
-    min_doses: int | None
-    exposure: float | None
 
 
 def dilution_series(top: float, factor: float, count: int) -> list[float]:
-    """`count` doses, from `top` down by `factor` each time, in ascending order."""
+    """The doses of a serial dilution, in ascending order, for use as `levels`.
+
+    Args:
+        top: The highest dose, in dose units.
+        factor: Each dose is this many times the next; above 1.
+        count: How many doses, up to 100.
+
+    >>> sw.dilution_series(top=8, factor=2, count=4)
+    [1.0, 2.0, 4.0, 8.0]
+    """
     top = positive_number(top, "The top of a dilution series")
     if not finite_number(factor, "The dilution factor") > 1:
         raise StagewiseError(
@@ -72,65 +67,45 @@ def checked_range(
     return low, high
 
 
+@documenting(ProtocolRules)
 @dataclass(frozen=True)
-class Protocol:
-    """Rules for a stage. Every subject that they place counts within the stage's n.
+class Protocol(ProtocolRules):
+    """What a lab can run. Every subject that a rule places counts within the stage's n.
 
-    Doses come from `levels` and are multiples of `step`. Counts are multiples of `block`, and at
-    most `max_per_dose`. `require` pairs doses with the least count at each, and `controls`
-    subjects get dose 0. `min_doses` doses besides the controls are used, well apart. For counts,
-    `exposure` is that of each subject.
+    Pass it as `protocol=`, or give its rules as keywords.
+
+    Args:
+        (options)
+
+    >>> protocol = sw.Protocol(levels=[2, 8, 32, 64], block=5, controls=5)
+    >>> sw.plan(fit, 40, criterion="LD90", protocol=protocol).counts.tolist()
+    [5, 10, 25]
     """
 
-    levels: tuple[float, ...] | None = None
-    step: float | None = None
-    block: int = 1
-    max_per_dose: int | None = None
-    require: tuple[tuple[float, int], ...] = ()
-    controls: int = 0
-    min_doses: int = 1
-    exposure: float = 1.0
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_counts()
 
     @classmethod
     def of(cls, rules: Mapping[str, Any]) -> "Protocol":
-        """Check rules as a user gives them. None means the default."""
-        checks: dict[str, Any] = {
-            "levels": _checked_levels,
-            "step": positive_number,
-            "block": whole_number,
-            "max_per_dose": whole_number,
-            "require": _checked_require,
-            "controls": lambda value, name: whole_number(value, name, least=0),
-            "min_doses": lambda value, name: whole_number(value, name, most=MOST_DOSES),
-            "exposure": positive_number,
-        }
-        if unknown := set(rules) - set(checks):
-            raise StagewiseError(
-                f'Unknown option "{min(unknown)}". The protocol takes: {", ".join(checks)}.'
-            )
-        return cls(
-            **{
-                name: checks[name](value, name)
-                for name, value in rules.items()
-                if value is not None
-            }
-        )
+        return cls().changed(rules)
+
+    def changed(self, rules: Mapping[str, Any]) -> "Protocol":
+        """With some rules replaced, or all of them by a `protocol`. None means the default."""
+        rules = dict(rules)
+        if not isinstance(base := rules.pop("protocol", None) or self, Protocol):
+            raise StagewiseError("`protocol` is a Protocol, as in Protocol(block=5).")
+        check_names(Protocol, rules, "The protocol")
+        return replace(base, **rules) if rules else base
 
     def to_dict(self) -> dict[str, Any]:
         """The rules that are set."""
-        rules = {
-            f.name: getattr(self, f.name)
-            for f in fields(self)
-            if getattr(self, f.name) != f.default
-        }
+        rules = self.chosen()
         if self.levels:
             rules["levels"] = list(self.levels)
         if self.require:
             rules["require"] = {exact(dose): count for dose, count in self.require}
         return rules
-
-    def changed(self, rules: Mapping[str, Any]) -> "Protocol":
-        return Protocol.of({**self.to_dict(), **rules})
 
     @property
     def fixed(self) -> dict[float, int]:
@@ -169,33 +144,31 @@ class Protocol:
             )
         return np.asarray(doses)
 
-    def check(self, dose_range: tuple[float, float]) -> Array | None:
-        """Refuse rules that no stage of any size could keep. Returns the allowed doses."""
-        allowed, cap = self.allowed(dose_range), self.max_per_dose or math.inf
-        if cap < self.block:
+    def _check_counts(self) -> None:
+        if (cap := self.max_per_dose or math.inf) < self.block:
             raise StagewiseError(
                 f"max_per_dose is {cap}, less than one block of {self.block}. Raise it."
             )
         for dose, count in self.fixed.items():
-            what = (
-                f"{count} subjects required at dose {exact(dose)}" if dose else f"{count} controls"
-            )
             if count % self.block:
-                raise StagewiseError(
-                    f"The {what} are not whole blocks of {self.block}. Change one of the two."
-                )
-            if dose and count > cap:
-                raise StagewiseError(
-                    f"The {what} exceed max_per_dose, {cap}. Change one of the two."
-                )
+                fault = f"are not whole blocks of {self.block}"
+            elif dose and count > cap:
+                fault = f"exceed max_per_dose, {cap}"
+            else:
+                continue
+            raise StagewiseError(f"{_required(dose, count)} {fault}. Change one of the two.")
+
+    def check(self, dose_range: tuple[float, float]) -> Array | None:
+        """Refuse rules that no stage on this range could keep. Returns the allowed doses."""
+        allowed = self.allowed(dose_range)
+        for dose, count in self.require:
             if dose and not dose_range[0] <= dose <= dose_range[1]:
-                raise StagewiseError(
-                    f"The {what} are outside the dose range. Widen it, or require another dose."
-                )
-            if dose and allowed is not None and dose not in allowed:
-                raise StagewiseError(
-                    f"The {what} are not at an allowed dose. Change the levels or the step."
-                )
+                fault = "are outside the dose range. Widen it, or require another dose"
+            elif dose and allowed is not None and dose not in allowed:
+                fault = "are not at an allowed dose. Change the levels or the step"
+            else:
+                continue
+            raise StagewiseError(f"{_required(dose, count)} {fault}.")
         if allowed is not None and self.min_doses > (usable := self._usable(allowed)):
             raise StagewiseError(
                 f"min_doses is {self.min_doses}, but the range holds only "
@@ -247,35 +220,8 @@ class Protocol:
         return (n - fixed) // self.block
 
     def __str__(self) -> str:
-        levels = self.levels or ()
-        listed = (
-            ", ".join(map(exact, levels)) if len(levels) <= 12 else f"from {len(levels)} levels"
-        )
-        rules = [
-            levels and f"doses {listed}",
-            self.step and f"steps of {exact(self.step)}",
-            self.block > 1 and f"blocks of {self.block}",
-            self.max_per_dose and f"at most {self.max_per_dose} a dose",
-            *(f"{count} or more at {exact(dose)}" for dose, count in self.require),
-            self.controls and plural(self.controls, "control"),
-            self.min_doses > 1 and f"at least {self.min_doses} doses",
-            self.exposure != 1 and f"exposure {exact(self.exposure)} each",
-        ]
-        return "; ".join(rule for rule in rules if isinstance(rule, str))
+        return "; ".join(self.in_words().values())
 
 
-def _checked_levels(values: Any, name: str) -> tuple[float, ...]:
-    levels = np.unique(as_numbers(values, name))
-    if not 0 < levels.size <= MOST_LEVELS:
-        raise StagewiseError(
-            f"levels must list from 1 to {MOST_LEVELS:,} doses, not {levels.size:,}."
-        )
-    return tuple(levels.tolist())
-
-
-def _checked_require(values: Any, name: str) -> tuple[tuple[float, int], ...]:
-    if not isinstance(values, Mapping):
-        raise StagewiseError(f"require maps doses to counts, as in {{32: 10}}, not {values!r}.")
-    doses = as_numbers(list(values), "the required doses").tolist()
-    counts = [whole_number(count, "A required count") for count in values.values()]
-    return tuple(sorted(zip(doses, counts, strict=True)))
+def _required(dose: float, count: int) -> str:
+    return f"The {count} " + (f"subjects required at dose {exact(dose)}" if dose else "controls")

@@ -142,7 +142,7 @@ def _estimates_by_stage(state: Snapshot, target: Target) -> dict[float, Estimate
     stages, settings, found = state.counted_stages, state.settings, {}
     for index in np.unique(np.linspace(0, len(stages) - 1, min(len(stages), _MOST_REFITS)).round()):
         data = state.data.take(state.data.stage <= stages[int(index)].number)
-        fit = fit_data(settings.model, data, heterogeneity=settings.heterogeneity)
+        fit = fit_data(settings.model, data, settings.analysis)
         if fit.inference and (estimate := fit.estimate(target)).trusted:
             found[data.subjects] = estimate
     return found

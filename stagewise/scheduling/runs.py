@@ -14,11 +14,10 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from stagewise.display import plural
-from stagewise.errors import StagewiseError, StoreError
+from stagewise.errors import StagewiseError, StoreError, clean_text
 from stagewise.scheduling import inbox
 from stagewise.scheduling.schedules import Run, Schedule
 from stagewise.store.schema import RunRow, ScheduleRow, StudyRow, timestamp
-from stagewise.store.settings import clean_text
 from stagewise.store.store import Store
 from stagewise.tables.bench_sheet import bench_sheet
 from stagewise.tables.writing import file_stem, write_atomically

@@ -11,10 +11,10 @@ from sqlalchemy import select
 
 from stagewise.display import Displayed, Section, Table
 from stagewise.errors import ConflictError, NotFoundError, StagewiseError, whole_number
+from stagewise.options.reading import ReadOptions, checked_options
 from stagewise.scheduling.timetable import Timetable
 from stagewise.store.schema import RunRow, ScheduleRow, StudyRow, timestamp
 from stagewise.store.store import Store
-from stagewise.tables.options import ReadOptions, checked_options
 
 Folder = str | os.PathLike[str]
 

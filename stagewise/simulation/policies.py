@@ -173,6 +173,6 @@ class _PlannedAhead:
             planner.dose_range,
             planner.criterion,
             previous=share if self.guess else None,
-            **planner.protocol.to_dict(),
+            protocol=planner.protocol,
         )
         return stage.doses, stage.counts

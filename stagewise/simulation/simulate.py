@@ -11,13 +11,15 @@ from stagewise.arrays import frozen
 from stagewise.data import Data
 from stagewise.design.criteria import Criterion
 from stagewise.errors import StagewiseError, one_of, positive_number, whole_number
-from stagewise.fitting.dispersion import HETEROGENEITY
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import METHODS
 from stagewise.models import Guess, Model, Target
+from stagewise.options.declaration import declared, documenting
+from stagewise.options.protocol import WholeProtocol
+from stagewise.options.study import Analysis, SimulationKeywords
 from stagewise.planning.goal import Goal, goal_targets
 from stagewise.planning.next_stage import as_guess, range_of
-from stagewise.planning.protocol import Protocol, Rules
+from stagewise.planning.protocol import Protocol
 from stagewise.planning.strategy import Planner
 from stagewise.simulation.policies import Chooser, Policy
 from stagewise.simulation.result import Simulation
@@ -34,6 +36,7 @@ _CELLS = 1_000_000
 Truth = tuple[float, float] | Guess | Fit
 
 
+@documenting(Analysis, WholeProtocol, Protocol)
 def simulate(
     model: Model,
     truth: Truth,
@@ -50,12 +53,11 @@ def simulate(
     sigma: float | None = None,
     targets: Sequence[str] = (),
     intervals: Sequence[str] = ("fieller",),
-    heterogeneity: str = "auto",
     keep: int = 0,
     workers: int = 1,
     executor: Executor | None = None,
     progress: bool = False,
-    **rules: Unpack[Rules],
+    **options: Unpack[SimulationKeywords],
 ) -> Simulation:
     """Run whole studies of the given stage sizes, with responses drawn from `truth`.
 
@@ -72,6 +74,8 @@ def simulate(
         raise StagewiseError(
             "A simulation needs a Model that can be fitted, with any background as a fixed number."
         )
+    rules: dict[str, Any] = dict(options)
+    analysis = Analysis(**{name: rules.pop(name) for name in declared(Analysis) if name in rules})
     protocol, goal = Protocol.of(rules), goal or Goal()
     true = as_guess(truth, "truth", model)
     model = model.scaled_for(protocol.levels or dose_range).sloping(true.beta)
@@ -93,7 +97,7 @@ def simulate(
         goal=goal,
         targets=_targets(planner, targets),
         methods=tuple(one_of(name, METHODS, "interval method") for name in _several(intervals)),
-        heterogeneity=one_of(heterogeneity, HETEROGENEITY, "heterogeneity setting"),
+        analysis=analysis,
         seed=checked_seed(seed),
     )
     trials = whole_number(trials, "The number of trials", most=MOST_TRIALS)

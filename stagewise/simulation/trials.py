@@ -19,6 +19,7 @@ from stagewise.fitting.newton import penalised
 from stagewise.fitting.observations import Observations
 from stagewise.models import Guess, LinearPredictorCurve, Model, Target
 from stagewise.models.families import Responses
+from stagewise.options.study import Analysis
 from stagewise.planning.goal import Goal
 from stagewise.planning.strategy import Planner
 from stagewise.planning.under_protocol import Stage
@@ -40,7 +41,7 @@ class Scenario:
     goal: Goal
     targets: tuple[Target, ...]
     methods: tuple[str, ...]
-    heterogeneity: str
+    analysis: Analysis
     seed: int
 
 
@@ -80,7 +81,9 @@ class _Histories(Batch):
         needs_intervals = scenario.goal.precision or scenario.planner.criterion.is_interval
         if model.family.has_scale or needs_intervals or stage > len(scenario.stages):
             goodness = GoodnessOfFit.of(model.curve, data, found.theta)
-            fit.dispersion, fit.df = goodness.dispersion(model.curve, scenario.heterogeneity)
+            fit.dispersion, fit.df = goodness.dispersion(
+                model.curve, scenario.analysis.heterogeneity
+            )
         return TrialState(stage, self.doses, self.y, self.n, data, found.status, fit)
 
 

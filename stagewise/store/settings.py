@@ -2,32 +2,20 @@
 
 import getpass
 import os
-import re
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 from stagewise.design.criteria import criterion_from
 from stagewise.display import exact, with_unit
-from stagewise.errors import StagewiseError, one_of
-from stagewise.fitting.dispersion import HETEROGENEITY
+from stagewise.errors import StagewiseError, clean_text
 from stagewise.models import Model
+from stagewise.options.declaration import declared
+from stagewise.options.study import Aim, Analysis, StudyOptions
 from stagewise.planning.goal import Goal
 from stagewise.planning.next_stage import known_background
 from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
 from stagewise.planning.strategy import Planner
-
-
-def clean_text(text: object, what: str, most: int = 1000, *, required: bool = False) -> str:
-    """One line of text, without control characters, which upset terminals and databases."""
-    line = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029]+", " ", str(text or "")).strip()
-    if required and not line:
-        raise StagewiseError(f"{what} is needed. Give a few words.")
-    if len(line) > most:
-        raise StagewiseError(
-            f"{what} can have at most {most} characters, not {len(line):,}. Shorten it."
-        )
-    return line
 
 
 def study_name(name: object) -> str:
@@ -45,14 +33,11 @@ def signature(who: str | None) -> str:
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(StudyOptions):
     model: Model
     dose_range: tuple[float, float]
-    criterion: str = "D"
-    unit: str = ""
     protocol: Protocol = field(default_factory=Protocol)
     goal: Goal = field(default_factory=Goal)
-    heterogeneity: str = "auto"
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model) or not self.model.family.can_be_fitted:
@@ -61,6 +46,7 @@ class Settings:
             )
         if not isinstance(self.goal, Goal):
             raise StagewiseError("A study's goal is a Goal, as in Goal(ratio=2, budget=200).")
+        super().__post_init__()
         if not isinstance(self.criterion, str):
             raise StagewiseError(
                 "A study keeps its criterion as text. Pass one written in Python to plan()."
@@ -69,8 +55,6 @@ class Settings:
         vars(self).update(
             dose_range=checked_range(self.model, self.dose_range),
             criterion=criterion_from(self.criterion).name,
-            unit=clean_text(self.unit, "The unit", 40),
-            heterogeneity=one_of(self.heterogeneity, HETEROGENEITY, "heterogeneity setting"),
         )
 
     @cached_property
@@ -80,13 +64,17 @@ class Settings:
             known_background(self.model), self.dose_range, self.criterion, self.protocol
         )
 
+    @property
+    def analysis(self) -> Analysis:
+        return Analysis(**{name: getattr(self, name) for name in declared(Analysis)})
+
     def changed(self, changes: dict[str, Any]) -> "Settings":
         """With some fields, or some rules of the protocol, replaced."""
         own = {f.name: changes[f.name] for f in fields(self) if f.name in changes}
         rules = {name: value for name, value in changes.items() if name not in own}
         if own.get("goal", ...) is None:
             own["goal"] = Goal()
-        own["protocol"] = own.get("protocol", self.protocol).changed(rules)
+        own["protocol"] = self.protocol.changed(rules | {"protocol": own.get("protocol")})
         settings = replace(self, **own)
         if (least := settings.protocol.sizes(settings.planner.allowed).start) > MOST_SUBJECTS:
             raise StagewiseError(
@@ -99,11 +87,10 @@ class Settings:
         return {
             "model": self.model.to_dict(),
             "dose_range": list(self.dose_range),
-            "criterion": self.criterion,
-            "unit": self.unit,
+            **{name: getattr(self, name) for name in declared(Aim)},
             "protocol": self.protocol.to_dict(),
             "goal": asdict(self.goal),
-            "heterogeneity": self.heterogeneity,
+            **self.analysis.values(),
         }
 
     @classmethod
@@ -126,5 +113,6 @@ class Settings:
             "goal": ", ".join(
                 f"{name} {exact(value)}" for name, value in asdict(self.goal).items() if value
             ),
-            "heterogeneity": "" if self.heterogeneity == "auto" else self.heterogeneity,
+            **dict.fromkeys(declared(Analysis), ""),
+            **self.analysis.in_words(),
         }

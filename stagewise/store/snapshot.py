@@ -93,7 +93,7 @@ class Snapshot(Displayed):
 
     @cached_property
     def fit(self) -> Fit:
-        return fit_data(self.settings.model, self.data, heterogeneity=self.settings.heterogeneity)
+        return fit_data(self.settings.model, self.data, self.settings.analysis)
 
     @cached_property
     def progress(self) -> Progress:

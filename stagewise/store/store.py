@@ -11,8 +11,11 @@ from sqlalchemy.orm import Session
 from stagewise.display import Displayed, Section, Table, exact
 from stagewise.errors import ConflictError, NotFoundError
 from stagewise.models import Model
+from stagewise.options.declaration import documenting
+from stagewise.options.protocol import WholeProtocol
+from stagewise.options.study import StudyKeywords, StudyOptions
 from stagewise.planning.goal import Goal
-from stagewise.planning.protocol import Rules
+from stagewise.planning.protocol import Protocol
 from stagewise.store import transfer
 from stagewise.store.damage import reading
 from stagewise.store.database import Database
@@ -61,6 +64,7 @@ class Store(Displayed):
             )
         ensure_current(database)
 
+    @documenting(StudyOptions, WholeProtocol, Protocol)
     def create(
         self,
         name: str,
@@ -68,18 +72,16 @@ class Store(Displayed):
         dose_range: tuple[float, float],
         criterion: str = "D",
         *,
-        unit: str = "",
         goal: Goal | None = None,
-        heterogeneity: str = "auto",
         who: str | None = None,
         key: str | None = None,
-        **rules: Unpack[Rules],
+        **options: Unpack[StudyKeywords],
     ) -> Study:
         """Start a study. The keywords of `Protocol` become the defaults for its plans."""
         name = study_name(name)
-        settings = Settings(
-            model, dose_range, criterion, unit, heterogeneity=heterogeneity
-        ).changed({"goal": goal, **rules})
+        settings = Settings(model, dose_range, criterion=criterion).changed(
+            {"goal": goal, **options}
+        )
         request = f"create {settings.to_dict()}"
         with self.database.session(write=True) as session:
             existing = session.scalar(select(StudyRow.id).filter_by(name=name))

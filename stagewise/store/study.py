@@ -11,12 +11,12 @@ from sqlalchemy.orm import Session
 from stagewise.data import Data
 from stagewise.design.criteria import Criterion
 from stagewise.display import Displayed, Section
-from stagewise.errors import ConflictError, Notice, StagewiseError, whole_number
+from stagewise.errors import ConflictError, Notice, StagewiseError, clean_text, whole_number
 from stagewise.fitting.fit import Fit
 from stagewise.models import Guess, Model
+from stagewise.options.protocol import Rules
 from stagewise.planning.goal import Progress
 from stagewise.planning.plan import Plan
-from stagewise.planning.protocol import Rules
 from stagewise.store import transfer
 from stagewise.store.damage import fingerprint, reading
 from stagewise.store.database import Database
@@ -31,7 +31,7 @@ from stagewise.store.schema import (
     VersionRow,
     timestamp,
 )
-from stagewise.store.settings import Settings, clean_text, signature
+from stagewise.store.settings import Settings, signature
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.study_planning import next_plan
 from stagewise.tables.bench_sheet import sheet_code

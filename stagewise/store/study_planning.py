@@ -34,7 +34,7 @@ def next_plan(
         dose_range,
         criterion,
         previous=state.data if guess else None,
-        **protocol.to_dict(),
+        protocol=protocol,
     )
     left = (settings.goal.budget or np.inf) - state.data.subjects / protocol.exposure
     if n > left:

@@ -8,10 +8,9 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from stagewise.errors import StagewiseError
+from stagewise.errors import StagewiseError, clean_text
 from stagewise.store.damage import MALFORMED, cause_of
 from stagewise.store.schema import Base, Json, PlanRow, SettingsRow, StageRow, StudyRow, VersionRow
-from stagewise.store.settings import clean_text
 from stagewise.store.snapshot import Snapshot
 
 FORMAT, VERSION = "stagewise-study", 1

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from stagewise.arrays import Array, ignoring_float_errors
-from stagewise.data import LARGEST, Data, first_fault
+from stagewise.arrays import LARGEST, Array, ignoring_float_errors
+from stagewise.data import Data, first_fault
 from stagewise.display import listing, plural
 from stagewise.errors import one_of
 from stagewise.models import Model
+from stagewise.options.reading import DECIMAL_MARKS, ReadOptions
 from stagewise.tables import leftovers, selection
 from stagewise.tables.bench_sheet import CODE
 from stagewise.tables.columns import Columns, choose, choose_design
 from stagewise.tables.doses import read_doses
 from stagewise.tables.grouping import Results, check_one_experiment
 from stagewise.tables.headers import Header, Role
-from stagewise.tables.options import DECIMAL_MARKS, ReadOptions
 from stagewise.tables.raw_cells import MOST_ROWS, row_list, too_large
 from stagewise.tables.responses import read_responses
 from stagewise.tables.table import NoResultsError, Table

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from stagewise.display import listing
 from stagewise.models import Family
+from stagewise.options.reading import ReadOptions, response_names, single_names
 from stagewise.tables.headers import Header, Role
-from stagewise.tables.options import ReadOptions, response_names, single_names
 from stagewise.tables.other_models import other_model
 from stagewise.tables.spellings import is_value
 from stagewise.tables.table import NoResultsError, Table

@@ -9,10 +9,10 @@ import numpy as np
 from stagewise.arrays import Array
 from stagewise.display import listing
 from stagewise.models import Family, Model
+from stagewise.options.reading import ReadOptions
 from stagewise.tables import spellings
 from stagewise.tables.columns import Columns
 from stagewise.tables.headers import THRIVING, Header, Role
-from stagewise.tables.options import ReadOptions
 from stagewise.tables.spellings import plain
 from stagewise.tables.table import Table
 

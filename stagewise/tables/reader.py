@@ -12,9 +12,9 @@ from stagewise.data import Data
 from stagewise.display import listing
 from stagewise.errors import StagewiseError
 from stagewise.models import Model
+from stagewise.options.reading import ReadOptions, checked_options, response_names, single_names
 from stagewise.tables.assembly import design_of, results_of
 from stagewise.tables.headers import Role
-from stagewise.tables.options import ReadOptions, checked_options, response_names, single_names
 from stagewise.tables.raw_cells import MOST_BYTES, Grid, check_extent, too_large
 from stagewise.tables.selection import drop_errors
 from stagewise.tables.source import File, Source, opened

@@ -10,10 +10,10 @@ from stagewise.display import exact, listing
 from stagewise.errors import StagewiseError, one_of, positive_number
 from stagewise.models import Family
 from stagewise.models.families import BINOMIAL
+from stagewise.options.reading import SHARES, ReadOptions
 from stagewise.tables import spellings
 from stagewise.tables.columns import Columns
 from stagewise.tables.headers import CYCLES, MEASURED, Header, Role
-from stagewise.tables.options import SHARES, ReadOptions
 from stagewise.tables.other_models import other_model
 from stagewise.tables.spellings import plain
 from stagewise.tables.table import Table

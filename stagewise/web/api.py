@@ -10,9 +10,8 @@ from stagewise.data import Data
 from stagewise.display import strict_json
 from stagewise.errors import NotFoundError, StagewiseError
 from stagewise.models import Model
-from stagewise.parsing import typed_conditions
+from stagewise.options.study import StudyOptions
 from stagewise.planning.goal import Goal
-from stagewise.tables.options import ReadOptions
 from stagewise.tables.raw_cells import MOST_ROWS, too_large
 from stagewise.tables.reader import read_file
 from stagewise.tables.source import File
@@ -53,9 +52,11 @@ def create_study(store: TheStore, body: schemas.NewStudy, key: Key = None) -> JS
     study = store.create(
         body.name,
         Model(**body.curve()),
+        body.dose_range,
         goal=Goal(**body.goal.model_dump()),
         key=key,
-        **body.model_dump(include={"dose_range", "criterion", "unit", "heterogeneity", "who"}),
+        who=body.who,
+        **schemas.given(body, StudyOptions),
         **body.rules(),
     )
     return _json(study.snapshot().to_dict(), 201)
@@ -89,11 +90,9 @@ def record_stage(
     study = store.open(name)
     signed: schemas.FileOptions | schemas.NewStage = options
     if isinstance(results, Upload):
-        reading: Any = options.model_dump(include=set(ReadOptions.__annotations__))
-        reading["where"] = typed_conditions(options.where)
         label = results.name or base_name(options.name)
         file = File(results.content, label, is_stream=not results.name)
-        data = read_file(file, study.settings.model, **reading)
+        data = read_file(file, study.settings.model, **options.reading())
     else:
         signed = stage = _parsed_stage(results)
         # With a key of its own, a request says for itself that it is not a second copy.

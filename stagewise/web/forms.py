@@ -1,11 +1,13 @@
 """What a request carries: its form, and the store or study that it is about."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Depends, Request
 
+from stagewise.options.declaration import Declared, declared
 from stagewise.parsing import typed_number
 from stagewise.store.store import Store
 from stagewise.store.study import Study
@@ -35,10 +37,26 @@ class Fields:
     def number(self, name: str, what: str) -> float | None:
         return typed_number(self.text(name), what) if self.text(name) else None
 
+    def options(self, owner: type, shown: Collection[str] | None = None) -> dict[str, Any]:
+        """The declared options that have fields; None where one is empty, or was not `shown`."""
+        values = {}
+        for name, option in declared(owner).items():
+            is_shown = shown is None or option.only_for in ("", *shown)
+            if option.label:
+                text = self.text(name) * is_shown
+                values[name] = option.type.parse(text, f"“{option.label}”") if text else None
+        return values
+
     @property
     def who(self) -> str:
         """The server's login name would say nothing of who was at the page."""
         return self.text("who") or "the page"
+
+
+def typed(options: Declared) -> dict[str, str]:
+    """The options that are set, as they would be typed into their fields."""
+    types = declared(type(options))
+    return {name: types[name].type.show(value) for name, value in options.chosen().items()}
 
 
 async def fields_of(request: Request) -> Fields:

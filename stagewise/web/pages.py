@@ -15,7 +15,7 @@ from stagewise.store.store import Store
 from stagewise.store.study import Study
 from stagewise.tables.bench_sheet import bench_sheet, sheet_rows
 from stagewise.web import study_form
-from stagewise.web.forms import Fields, Form, TheStore, TheStudy
+from stagewise.web.forms import Fields, Form, TheStore, TheStudy, typed
 from stagewise.web.responses import download, page, see
 
 router = APIRouter()
@@ -71,9 +71,7 @@ def change_settings(study: TheStudy, form: Form) -> Response:
 @router.get("/studies/{study_id}")
 def overview(store: TheStore, study: TheStudy, saved: int | None = None) -> Response:
     state = study.snapshot()
-    form = Fields.of(
-        n=_suggested_size(state), **study_form.protocol_fields(state.settings.protocol)
-    )
+    form = Fields.of(n=_suggested_size(state), **typed(state.settings.protocol))
     return _study_page(store, study, state, form, saved=saved)
 
 

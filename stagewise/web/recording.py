@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 from stagewise.data import Data
 from stagewise.display import exact
 from stagewise.errors import ConflictError, StagewiseError
-from stagewise.parsing import typed_conditions
+from stagewise.options.reading import ReadOptions
 from stagewise.store.damage import fingerprint
 from stagewise.store.repeats import RepeatError
 from stagewise.store.snapshot import Snapshot
@@ -23,17 +23,6 @@ from stagewise.web.uploads import Uploads
 
 router = APIRouter()
 _CELLS = ("dose", "n", "response")
-_TEXT_OPTIONS = (
-    "dose_column",
-    "n_column",
-    "response_column",
-    "alive_column",
-    "frequency_column",
-    "shares",
-    "dose_unit",
-    "worksheet",
-    "decimal",
-)
 _FEWEST_ROWS = 8
 
 
@@ -127,19 +116,14 @@ def _read(way: str, form: Fields, state: Snapshot, uploads: Uploads) -> Data:
     model = state.settings.model
     if way == "table":
         return replace(read_rows(_typed_rows(form), "the table", model), sheet=form.text("sheet"))
-    options: Any = {name: form.text(name) or None for name in _TEXT_OPTIONS}
-    options |= {
-        "subjects": form.number("subjects", "The number of subjects in every row"),
-        "where": typed_conditions(filter(str.strip, form.text("where").split(";"))),
-        "pool": bool(form.text("pool")),
-    }
+    options: Any = form.options(ReadOptions)
     if way == "paste":
+        options["encoding"] = None
         pasted = form.raw("paste").encode(errors="replace")
         return read_file(File(pasted, "the pasted text", is_stream=True), model, **options)
     if not (upload := uploads.get(form.text("ticket"))):
         raise StagewiseError("There is no file to read. Choose one.")
-    encoding = form.text("encoding") or None
-    return read_file(File(*upload), model, encoding=encoding, **options)
+    return read_file(File(*upload), model, **options)
 
 
 def _save(study: Study, state: Snapshot, stage: int | None, form: Fields, data: Data) -> int:

@@ -10,25 +10,28 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Response
 
 from stagewise.errors import ConflictError, NotFoundError, StagewiseError, StoreError
+from stagewise.models.families import FAMILIES
+from stagewise.options.declaration import declared
+from stagewise.options.model import ModelOptions
+from stagewise.options.protocol import ProtocolRules
+from stagewise.options.reading import ReadOptions
+from stagewise.options.study import Aim, Analysis, GoalOptions
 from stagewise.report.document import environment
 from stagewise.tables.writing import file_stem
 
 _TEMPLATES = environment(Path(__file__).parent / "templates")
 _TEMPLATES.globals["new_key"] = secrets.token_hex
+_OWNERS = ReadOptions, ProtocolRules, ModelOptions, GoalOptions, Analysis, Aim
+_TEMPLATES.globals["options"] = {owner.__name__: declared(owner) for owner in _OWNERS}
+_TEMPLATES.globals["families"] = FAMILIES
+
 FIELD_LABELS = {
-    "dose-column": "Dose column",
-    "n-column": "Subjects column",
-    "response-column": "Response column",
-    "alive-column": "Survivors column",
-    "frequency-column": "Frequency column",
-    "subjects": "Subjects in every row",
-    "shares": "Responses are given as",
-    "dose-unit": "Unit of these doses",
-    "where": "Only rows where",
-    "pool": "Read all groups as one experiment",
-    "worksheet": "Worksheet",
-    "decimal": "Decimal mark",
-    "encoding": "Encoding",
+    **{
+        (option.flag or name).replace("_", "-"): option.label
+        for owner in _OWNERS
+        for name, option in declared(owner).items()
+        if option.label
+    },
     "again": "This is a new run",
     "n": "Subjects",
 }

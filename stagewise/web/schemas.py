@@ -4,10 +4,16 @@ Requests are only checked for shape here. Their values go to the same checks as 
 line's, so that a mistake gets the same message.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
 
-from pydantic import AliasChoices, BaseModel, ConfigDict, Field
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, create_model
+
+from stagewise.options.declaration import Declared, declared
+from stagewise.options.model import ModelOptions
+from stagewise.options.protocol import ProtocolRules
+from stagewise.options.reading import ReadOptions
+from stagewise.options.study import GoalOptions, StudyOptions
 
 
 class _Request(BaseModel):
@@ -18,33 +24,43 @@ class _Signed(_Request):
     who: str = Field("the API", description="Who signs the change.")
 
 
-class Rules(_Request):
-    """What a lab can run. Every subject that a rule places counts within the stage's n."""
+def _schema(name: str, owner: type, *, without: Collection[str] = ()) -> Any:
+    """A request with a field for each declared option."""
+    defaults = owner.defaults() if issubclass(owner, Declared) else {}
+    fields: dict[str, Any] = {
+        key: (option.type.json | None, Field(defaults.get(key) or None, description=option.help))
+        for key, option in declared(owner).items()
+        if key not in without
+    }
+    return create_model(name, __base__=_Request, **fields)
 
-    levels: list[float] | None = None
-    step: float | None = None
-    block: float | None = None
-    max_per_dose: float | None = None
-    require: dict[float, float] | None = Field(default=None, description="The least at each dose.")
-    controls: float | None = None
-    min_doses: float | None = None
-    exposure: float | None = None
+
+if TYPE_CHECKING:
+    Rules = _Request
+    Goal = _Request
+
+    class _CurveOptions(BaseModel): ...
+
+    class _StudyOptions(BaseModel): ...
+
+    class _ReadOptions(BaseModel): ...
+else:
+    Rules, Goal = _schema("Rules", ProtocolRules), _schema("Goal", GoalOptions)
+    _CurveOptions = _schema("CurveOptions", ModelOptions, without=("name", "psi"))
+    _StudyOptions = _schema("StudyOptions", StudyOptions)
+    _ReadOptions = _schema("ReadOptions", ReadOptions)
+
+
+def given(request: BaseModel, owner: type) -> dict[str, Any]:
+    """The options of `owner` that a request has."""
+    return request.model_dump(include=set(declared(owner)), exclude_unset=True)
 
 
 class _UnderRules(_Signed, Rules):
     protocol: Rules = Field(Rules(), description="The same rules, as one object.")
 
     def rules(self) -> dict[str, Any]:
-        own = self.model_dump(include=set(Rules.model_fields), exclude_unset=True)
-        return self.protocol.model_dump(exclude_unset=True) | own
-
-
-class _CurveOptions(_Request):
-    scale: str = "linear"
-    shape: float | None = None
-    background: float | str = 0.0
-    direction: str | None = None
-    probability: str | None = Field(None, description="Your own P(c), as a formula.")
+        return given(self.protocol, ProtocolRules) | given(self, ProtocolRules)
 
 
 class Curve(_CurveOptions):
@@ -52,22 +68,13 @@ class Curve(_CurveOptions):
     psi: None = None
 
 
-class Goal(_Request):
-    ratio: float | None = None
-    width: float | None = None
-    budget: float | None = None
-
-
 _RANGE = AliasChoices("dose_range", "range")
 
 
-class NewStudy(_UnderRules, _CurveOptions):
+class NewStudy(_UnderRules, _CurveOptions, _StudyOptions):
     name: str
     model: str | Curve = "logit"
     dose_range: tuple[float, float] = Field(validation_alias=_RANGE)
-    criterion: str = "D"
-    unit: str = ""
-    heterogeneity: str = "auto"
     goal: Goal = Field(default_factory=Goal)
 
     def curve(self) -> dict[str, Any]:
@@ -87,25 +94,17 @@ class NewStage(_Signed):
     again: bool = Field(False, description="Record it although it looks like an earlier stage.")
 
 
-class FileOptions(_Signed):
+class FileOptions(_Signed, _ReadOptions):
     """For a file as the body: what settles an ambiguous one, as on the command line."""
 
     name: str = Field("the request", description="The file's name, as a label.")
     note: str = ""
     again: bool = False
-    dose_column: str | None = None
-    n_column: str | None = None
-    response_column: list[str] = []
-    alive_column: str | None = None
-    frequency_column: str | None = None
-    subjects: float | None = None
-    shares: str | None = None
-    dose_unit: str | None = None
-    where: list[str] = []
-    pool: bool = False
-    worksheet: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
+
+    def reading(self) -> Any:
+        options = declared(ReadOptions)
+        values = given(self, ReadOptions).items()
+        return {name: options[name].type.from_flag(value, name) for name, value in values}
 
 
 class NewPlan(_UnderRules):

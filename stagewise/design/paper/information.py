@@ -8,7 +8,7 @@ from stagewise.arrays import Array, Batch, Values
 
 TINY = 1e-120
 RIDGE = 1e-22
-"""GoodnessOfFit per unit of mass that keeps a one-dose design's loss finite, and so comparable."""
+"""Scatter per unit of mass that keeps a one-dose design's loss finite, and so comparable."""
 
 
 @dataclass

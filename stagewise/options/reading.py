@@ -1,0 +1,107 @@
+"""What settles an ambiguous file. Columns go by name, or by number from 1."""
+
+import codecs
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, TypedDict
+
+from stagewise.errors import StagewiseError, positive_number
+from stagewise.options.declaration import Option, among, check_names, declared
+from stagewise.options.values import CONDITIONS, NAMES, NUMBER, SWITCH
+
+DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+SHARES = {"percent": 100.0, "proportion": 1.0}
+_NOT_FOR_FILES = {"unicode-escape", "raw-unicode-escape", "idna", "punycode", "undefined"}
+
+
+def _encoding(name: str, _: str) -> str:
+    try:
+        is_for_files = codecs.lookup(name).name not in _NOT_FOR_FILES
+        "".encode(name)  # Some codecs, such as hex, are not for text at all.
+    except (LookupError, TypeError, ValueError):
+        is_for_files = False
+    if not is_for_files:
+        raise StagewiseError(f'Unknown encoding "{name}". Try utf-8, cp1252 or shift_jis.')
+    return name
+
+
+class ReadOptions(TypedDict, total=False):
+    dose_column: Annotated[str | None, Option("The doses, by name or number.", "Dose column")]
+    n_column: Annotated[str | None, Option("The subjects, or the exposure.", "Subjects column")]
+    response_column: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            "The responses: several for replicates, or a+b to add two.", "Response column", NAMES
+        ),
+    ]
+    alive_column: Annotated[str | None, Option("Those that did not respond.", "Survivors column")]
+    frequency_column: Annotated[
+        str | None, Option("How many subjects a row stands for.", "Frequency column")
+    ]
+    subjects: Annotated[
+        float | None,
+        Option(
+            "The subjects in every row, if no column has them.",
+            "Subjects in every row",
+            NUMBER,
+            lambda value, _: positive_number(value, "The number of subjects"),
+        ),
+    ]
+    shares: Annotated[
+        str | None,
+        Option(
+            "Responses are given as: percent or proportion.",
+            "Responses are given as",
+            check=among("kind of share", *SHARES),
+            choices={"": "as in the file", "percent": "percent", "proportion": "proportion"},
+        ),
+    ]
+    dose_unit: Annotated[
+        str | None, Option("The unit that the file's doses are in.", "Unit of these doses")
+    ]
+    where: Annotated[
+        Mapping[str, object] | None,
+        Option(
+            "Read only the rows in which these columns have these values.",
+            "Only rows where",
+            CONDITIONS,
+            lambda pairs, _: {str(name): str(value) for name, value in pairs.items()},
+            hint="Such as strain=A; hours=48.",
+            metavar="COLUMN=VALUE",
+        ),
+    ]
+    pool: Annotated[
+        bool,
+        Option("Read all groups as one experiment.", "Read all groups as one experiment", SWITCH),
+    ]
+    worksheet: Annotated[str | None, Option("The workbook's sheet to read.", "Worksheet")]
+    decimal: Annotated[
+        str | None,
+        Option(
+            "The decimal mark: point or comma.",
+            "Decimal mark",
+            check=among("decimal mark", *DECIMAL_MARKS),
+            choices={"": "as in the file", "point": "point", "comma": "comma"},
+        ),
+    ]
+    encoding: Annotated[
+        str | None,
+        Option("Of a text file, such as cp1252 or shift_jis.", "Encoding", check=_encoding),
+    ]
+
+
+def checked_options(options: ReadOptions) -> dict[str, Any]:
+    """The options that are set, as JSON holds them. What needs no file to check is checked."""
+    check_names(ReadOptions, options, "Reading")
+    checks = {name: option.check for name, option in declared(ReadOptions).items()}
+    given = ((name, value, checks[name]) for name, value in options.items() if value)
+    return {name: check(value, name) if check else value for name, value, check in given}
+
+
+def single_names(options: ReadOptions) -> list[str | None]:
+    columns = "dose_column", "n_column", "alive_column", "frequency_column"
+    return [options.get(column) for column in columns]  # type: ignore[misc]
+
+
+def response_names(options: ReadOptions) -> list[str]:
+    names = options.get("response_column") or []
+    return [names] if isinstance(names, str) else list(names)

@@ -1,0 +1,110 @@
+"""A study's settings: how it is analysed, what it aims at, and when it is done."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, TypedDict
+
+from stagewise.errors import (
+    StagewiseError,
+    clean_text,
+    finite_number,
+    positive_number,
+    whole_number,
+)
+from stagewise.options.declaration import Declared, Option, among
+from stagewise.options.protocol import Rules
+from stagewise.options.values import NUMBER, WHOLE
+
+
+def _ratio(value: Any, _: str) -> float:
+    if not (ratio := finite_number(value, "The goal's ratio")) > 1:
+        raise StagewiseError(
+            "The goal's ratio is the upper limit over the lower, so it must be above 1, not "
+            f"{ratio:g}."
+        )
+    return ratio
+
+
+@dataclass(frozen=True)
+class GoalOptions(Declared):
+    ratio: Annotated[
+        float | None,
+        Option(
+            "Done when the target's 95% upper limit is at most this many times its lower.",
+            "Interval within a factor of",
+            NUMBER,
+            _ratio,
+            hint="Upper limit over lower, such as 2.",
+            flag="goal_ratio",
+        ),
+    ] = None
+    width: Annotated[
+        float | None,
+        Option(
+            "Done when the target's 95% interval is at most this wide, in the target's unit.",
+            "Or interval no wider than",
+            NUMBER,
+            lambda value, _: positive_number(value, "The goal's width"),
+            hint="In the unit of dose.",
+            flag="goal_width",
+        ),
+    ] = None
+    budget: Annotated[
+        int | None,
+        Option(
+            "The most subjects in the whole study, controls included.",
+            "Most subjects in all",
+            WHOLE,
+            lambda value, _: whole_number(value, "The budget"),
+        ),
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis(Declared):
+    """How results are fitted."""
+
+    heterogeneity: Annotated[
+        str,
+        Option(
+            "Widen intervals for extra scatter: auto (the default, if the fit is poor), on or off.",
+            "Allow for extra scatter",
+            check=among("heterogeneity setting", "auto", "on", "off"),
+            choices={"auto": "if the data show it", "on": "always", "off": "never"},
+        ),
+    ] = "auto"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aim(Declared):
+    criterion: Annotated[
+        str,
+        Option("What to make precise: D (the default, the whole curve), ED50, LD90, Km, slope, …"),
+    ] = "D"
+    unit: Annotated[
+        str,
+        Option(
+            "The unit of dose, such as mg/L. It is a label: changing it converts no dose.",
+            "Unit",
+            check=lambda value, _: clean_text(value, "The unit", 40),
+            hint="Such as mg/L. Changing it converts no dose.",
+        ),
+    ] = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyOptions(Analysis, Aim):
+    pass
+
+
+class AnalysisKeywords(TypedDict, total=False):
+    """An editor can only read keywords that are spelt out."""
+
+    heterogeneity: str
+
+
+class SimulationKeywords(AnalysisKeywords, Rules, total=False):
+    pass
+
+
+class StudyKeywords(SimulationKeywords, total=False):
+    unit: str
