@@ -18,12 +18,22 @@ _ROWS_SHOWN = 40
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Data(Displayed):
-    """`response` is the number of the `n` subjects that responded to `dose`.
+    """What was observed: a row for each vessel, or for each subject.
 
-    For counts, it is the count and `n` the exposure; for rates, the mean of `n` measurements.
-    `n` defaults to 1. `stage` numbers the stage of each row. `notes` says how a file was read,
-    `source` which file it was, and `unfilled` how many of its rows had no result yet. `unit` is
-    that of the doses, `sheet` the code of the bench sheet, and `file` a digest of the file.
+    Args:
+        dose: Each row's dose, in dose units.
+        n: Its subjects, or for counts its exposure. One number holds for all rows; 1 by default.
+        response: How many responded, the count, or the mean of the `n` measurements.
+        stage: The number of each row's stage; 1 by default.
+        notes: How a file was read.
+        source: Which file it was.
+        unfilled: How many of its rows had no result yet.
+        unit: That of the doses, such as "mg/L".
+        sheet: The code of the bench sheet that these results answer.
+        file: A digest of the file, by which a repeat is known.
+
+    >>> sw.Data(dose=[1, 2, 4], n=20, response=[0, 2, 6]).subjects
+    60
     """
 
     dose: Array
@@ -79,7 +89,14 @@ class Data(Displayed):
         return int(total) if total.is_integer() else total
 
     def in_unit(self, unit: str) -> "Data":
-        """The same results with their doses in `unit`. Doses with no unit are taken to be in it."""
+        """The same results with their doses converted. Doses with no unit are taken to be in it.
+
+        Args:
+            unit: Such as "mg/L".
+
+        >>> sw.Data([500], 20, [3], unit="µg/L").in_unit("mg/L").dose.tolist()
+        [0.5]
+        """
         if not (unit and self.unit) or (factor := units.factor(self.unit, unit)) == 1:
             return self
         if factor is None:

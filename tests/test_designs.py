@@ -195,9 +195,8 @@ def test_the_certificate_never_flatters_a_design(name, criterion, solver):
     theta = np.array([rng.normal(0, 0.3, size), rng.uniform(0.5, 1.5, size)])
     space = space_class(sw.Model(name), solver)(sw.Model(name), -3, 2, theta)
     counts = 4 * rng.random((2, size)) * (rng.random(size) < 0.5)
-    problem = space.problem(
-        criterion_from(criterion), space.rows(rng.normal(0, 1, (2, size)), counts), 4
-    )
+    earlier = space.information(space.rows(rng.normal(0, 1, (2, size)), counts))
+    problem = space.problem(criterion_from(criterion), earlier, 4)
     best = optimise(problem)
     c = problem.inside(best.c + rng.normal(0, 0.2, best.c.shape) * rng.random(size))
     weights = best.weights + 0.1 * rng.random(best.c.shape)

@@ -65,7 +65,7 @@ def download(page, name):
     return started.value.path().read_text()
 
 
-def test_a_whole_study_without_a_terminal(page, served):
+def test_a_whole_study_without_a_terminal(page, served, tmp_path):
     page.goto("/")
     click(page, "Start a study")
     fill(
@@ -112,7 +112,8 @@ def test_a_whole_study_without_a_terminal(page, served):
     assert study.data == BUDWORM
     expect(page.locator("#known")).to_contain_text("53.04 µg")
 
-    expect(page.get_by_label("Subjects", exact=True)).to_have_value(str(study.progress().needed))
+    sized = sw.Store(tmp_path / "copy.db").import_study(study.export()).plan().n
+    expect(page.get_by_label("Subjects", exact=True)).to_have_value(str(sized))
     fill(page, {"Subjects": "60"})
     click(page, "Plan the stage")
     expect(page.get_by_role("img", name="fitted curve")).to_contain_text("next doses")

@@ -77,7 +77,7 @@ def test_the_exchange_finds_the_optimum_for_more_parameters(case, monkeypatch):
     space = GeneralSpace(guess.model, *case["dose_range"], guess.theta, controls="controls" in case)
     earlier = case.get("previous", {"doses": [1], "counts": [0]})
     rows = space.rows(*(np.array(earlier[key], float)[:, None] for key in ("doses", "counts")))
-    problem = space.problem(criterion, rows, case["n"])
+    problem = space.problem(criterion, space.information(rows), case["n"])
     support, bound, _ = prove(problem, optimise(problem))
     loss = curves.loss(case, space.dose(support.c)[:, 0], case["n"] * support.weights[:, 0])
     assert loss == pytest.approx(case["best_loss"], rel=2e-4)

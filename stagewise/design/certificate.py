@@ -65,5 +65,5 @@ def certify(problem: Problem, support: Support) -> tuple[Array, Any]:
 
 
 def _bound(problem: Problem, tangent: Tangent) -> Array:
-    best = tangent.form.inner(problem.earlier) + most_sensitive(problem, tangent.form)[1]
+    best = problem.ceiling(tangent, most_sensitive(problem, tangent.form)[1])
     return np.asarray(np.fmax(tangent.value / best, 0))

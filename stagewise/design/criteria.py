@@ -71,17 +71,30 @@ class Criterion:
 
     @staticmethod
     def of_function(function: Callable[..., Any], name: str = "") -> "Criterion":
-        """The summed variance of `function(alpha, beta)`, which returns one value or several.
+        """The summed variance of quantities of your own.
 
-        It must be smooth, and accept arrays.
+        Args:
+            function: Of α and β. It is smooth, accepts arrays, and returns one value or several.
+            name: For plans to show; by default, the function's.
+
+        >>> spread = sw.Criterion.of_function(lambda alpha, beta: 1 / beta, "spread")
+        >>> sw.plan(fit, 60, (1, 128), spread).criterion
+        'spread'
         """
         return _OfFunction(name or getattr(function, "__name__", "function"), (), function)
 
     @staticmethod
     def of_loss(loss: Callable[[Array], Any], name: str = "") -> "Criterion":
-        """Any `loss(V)` of the covariance of (α, β) that is positive and falls as V shrinks.
+        """Any loss of V, the covariance of (α, β).
 
-        V has shape (..., 2, 2), and the result has shape (...).
+        Args:
+            loss: It turns V, of shape (..., 2, 2), into positive numbers of shape (...), which fall
+                as V shrinks.
+            name: For plans to show; by default, the function's.
+
+        >>> worst = sw.Criterion.of_loss(lambda V: V.diagonal(0, -2, -1).max(axis=-1))
+        >>> sw.plan(fit, 60, (1, 128), worst).design.local
+        True
         """
         return _OfLoss(name or getattr(loss, "__name__", "loss"), (), loss)
 

@@ -92,6 +92,10 @@ class Problem(Batch):
     def tangent(self, c: Array, weights: Array) -> Tangent:
         return Tangent(*self.loss.tangent(self.total(c, weights)))
 
+    def ceiling(self, tangent: Tangent, sensitivity: Array) -> Array:
+        """The most that a stage of this mean sensitivity can be worth, beside `tangent.value`."""
+        return np.asarray(tangent.form.inner(self.earlier) + sensitivity)
+
     def sensitivity(self, form: Any, c: Array) -> Array:
         """What the stage would be worth at c, as judged by the loss's gradient `form`."""
         mass, regressor = self.point(c)

@@ -59,14 +59,32 @@ class Fit(Displayed):
         return _oriented(self.model, self.data).with_background(self.background)
 
     def ed(self, percent: float, method: str = "fieller", level: float = 0.95) -> Estimate:
-        """The dose that gives `percent` of the full response."""
+        """The dose that gives a share of the full response, with its interval, in dose units.
+
+        Args:
+            percent: Above 0 and below 100.
+            method: For the interval: "fieller" (the default), "profile" or "delta".
+            level: The confidence level, as a share; 0.95 by default.
+
+        >>> fit.ed(90).limits()
+        '29.57 to 167.8'
+        """
         return self.estimate(Target.ed(percent), method, level)
 
     @ignoring_float_errors
     def estimate(
         self, target: str | Target, method: str = "fieller", level: float = 0.95
     ) -> Estimate:
-        """Any single target, such as "LD90", "slope" or "Km"."""
+        """Any single quantity, with its interval.
+
+        Args:
+            target: An effective dose or a parameter, such as "LD90", "slope" or "Km".
+            method: For the interval: "fieller" (the default), "profile" or "delta".
+            level: The confidence level, as a share; 0.95 by default.
+
+        >>> round(fit.estimate("slope").value, 2)
+        3.01
+        """
         named = target if isinstance(target, Target) else Target.named(target)
         if limits := self._limits_alone(named, level):
             return limits
@@ -84,12 +102,27 @@ class Fit(Displayed):
         return replace(estimate, warnings=notices, trusted=trusted)
 
     def predict(self, dose: Any) -> Array:
-        """One subject's expected response at each dose."""
+        """One subject's expected response.
+
+        Args:
+            dose: A dose or a list of them, in dose units.
+
+        >>> fit.predict([5, 50]).round(2).tolist()
+        [0.29, 0.89]
+        """
         return (known := self._require_estimate("curve")).model.expected(known.theta[:, 0], dose)
 
     @ignoring_float_errors
     def band(self, dose: Any, level: float = 0.95) -> tuple[Array, Array]:
-        """Pointwise confidence limits for the expected response at each dose."""
+        """Pointwise lower and upper confidence limits for the expected response.
+
+        Args:
+            dose: A list of doses, in dose units.
+            level: The confidence level, as a share; 0.95 by default.
+
+        >>> [limit.round(2).tolist() for limit in fit.band([5])]
+        [[0.2], [0.4]]
+        """
         return self._require_estimate("curve").band(np.asarray(dose, dtype=float), level)
 
     @ignoring_float_errors

@@ -47,9 +47,11 @@ def _steep_start(curve: LinearPredictorCurve, data: Observations) -> tuple[Array
     slopes = curve.width / (highest - lowest) * np.array([2.0, 8.0, -2.0, -8.0])[:, None]
     b = np.repeat(slopes, len(middles), axis=0)
     a = curve.mode - b * np.tile(middles, (len(slopes), 1))
-    best = first_best(
-        -np.array([data.log_likelihood(curve, pair) for pair in zip(a, b, strict=True)])
+    x, n, y, *pairs = (
+        part.astype(curve.rough_type(data.n)) for part in (data.x, data.n, data.y, a, b)
     )
+    values = [curve.log_likelihood(pair, x, n, y).sum(axis=0) for pair in zip(*pairs, strict=True)]
+    best = first_best(-np.array(values))
     return pick(a, best), pick(b, best)
 
 

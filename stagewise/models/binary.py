@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
 from stagewise.arrays import Array, Values, ignoring_float_errors
@@ -133,8 +134,17 @@ class SymmetricCurve(BinaryCurve):
         return Likelihood(rare * log_small + (n - rare) * log_large, score, curvature)
 
     def log_likelihood_at(self, c: Array, n: Array, y: Array) -> Array:
-        rare, log_small = n / 2 - np.copysign(1.0, c) * (y - n / 2), self.smaller_tail(np.abs(c))[0]
-        return np.asarray(rare * log_small + (n - rare) * np.log1p(-np.exp(log_small)))
+        log_small, log_large = self.log_tails(np.abs(c))
+        rare = n / 2 - np.copysign(1.0, c) * (y - n / 2)
+        return np.asarray(rare * log_small + (n - rare) * log_large)
+
+    def rough_type(self, n: Array) -> Any:
+        return np.float32 if n.shape[-1] > 1 and n.max() < 1000 else float
+
+    def log_tails(self, distance: Array) -> tuple[Array, Array]:
+        """Of the smaller tail and of the rest."""
+        log_small = self.smaller_tail(distance)[0]
+        return log_small, np.log1p(-np.exp(log_small))
 
 
 def _log_expit(c: Array) -> Array:
@@ -180,12 +190,34 @@ class Logit(BinaryCurve, name="logit"):
         return Likelihood(value, y - expected, expected - expected / inverse)
 
 
+_NORMAL_TAIL = (
+    Chebyshev.interpolate(
+        lambda t: np.log(special.erfcx((3 / t - 3) / 2**0.5) / (2 * t)), 8, [0, 1]
+    )
+    .convert(kind=Polynomial)
+    .coef.astype(np.float32)
+)
+"""log Φ(−c) + c²/2 − log t, as a polynomial in t = 3/(3 + c)."""
+
+
 class Probit(SymmetricCurve, name="probit"):
     geometry = "even"
 
     def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
         scaled = special.erfcx(distance * math.sqrt(0.5))
         return np.log(scaled / 2) - distance * distance / 2, math.sqrt(2 / math.pi) / scaled
+
+    def log_tails(self, distance: Array) -> tuple[Array, Array]:
+        if distance.dtype != np.float32:
+            return super().log_tails(distance)
+        # To single precision, a polynomial is several times quicker than erfcx.
+        t = 3 / (3 + distance)
+        log_small = np.zeros_like(t)
+        for coefficient in _NORMAL_TAIL[::-1]:
+            log_small *= t
+            log_small += coefficient
+        log_small += np.log(t) - distance * distance / 2
+        return log_small, np.log(1 - np.exp(log_small))
 
     def density_slope(self, c: Array) -> Values:
         return -c
@@ -223,6 +255,10 @@ class DoubleReciprocal(SymmetricCurve, name="double-reciprocal"):
     def smaller_tail(self, distance: Array) -> tuple[Array, Values]:
         hazard = 1 / (1 + distance)
         return np.log(hazard / 2), hazard
+
+    def log_tails(self, distance: Array) -> tuple[Array, Array]:
+        small = 0.5 / (1 + distance)
+        return np.log(small), np.log(1 - small)
 
     def density_slope(self, c: Array) -> Values:
         return -2 * np.sign(c) / (1 + np.abs(c))

@@ -92,6 +92,10 @@ class LinearPredictorCurve(TwoParameterCurve):
         """The likelihood's `value` alone, which some curves can give more quickly."""
         return self.likelihood(c, n, y).value
 
+    def rough_type(self, n: Array) -> Any:
+        """The float that is precise enough to compare the likelihoods on a coarse grid."""
+        return float
+
     def position(self, theta: Theta, x: Values) -> Values:
         return theta[0] + theta[1] * x
 

@@ -64,7 +64,19 @@ def check(
     dose_range: tuple[float | None, float | None] | None = None,
     criteria: Sequence[str | Criterion] = (),
 ) -> Check:
-    """Rate a design, by default a fit's own, under the usual criteria or those given."""
+    """Rate a design against the optimum with as many subjects.
+
+    Args:
+        at: The fit or guess at which to rate it.
+        doses: The design's doses, in dose units; by default, the fit's own.
+        counts: The subjects at each; 1 by default.
+        dose_range: The lowest and highest dose that can be run, in dose units. By default, the
+            design's own span.
+        criteria: By default, the usual ones for the model.
+
+    >>> round(sw.check(fit, criteria=["ED50"]).efficiency["ED50"], 2)
+    0.6
+    """
     guess = as_guess(at, "values to check at")
     model = guess.model
     if doses is None and not isinstance(at, Fit):
@@ -91,7 +103,7 @@ def check(
     for criterion in map(criterion_from, criteria or usual):
         for target in criterion.targets:
             model.check_target(target)
-        problem = space.problem(criterion, nothing, rows.subjects)
+        problem = space.problem(criterion, space.information(nothing), rows.subjects)
         best = prove(problem, optimise(problem))[0]
         own = space.loss(problem, rows.dose[:, None], rows.n[:, None] / rows.subjects)
         efficiency[criterion.name] = float(min(best.loss[0] / own[0], 1))

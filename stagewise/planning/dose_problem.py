@@ -57,8 +57,12 @@ class DesignSpace(Batch):
     def rows(self, dose: Array, counts: Array) -> Observations:
         return Observations.of_rows(self.model, dose, counts, counts)
 
-    def problem(self, criterion: Criterion, earlier: Observations, subjects: float) -> Problem:
-        """For a stage of `subjects`, after the `earlier` rows."""
+    def information(self, rows: Observations, known: Any = None) -> Any:
+        """In the solver's form. `known` is the same as a fit keeps it, if that is at hand."""
+        return known or rows.information(self.model.curve, self.theta)
+
+    def problem(self, criterion: Criterion, earlier: Any, subjects: float) -> Problem:
+        """For a stage of `subjects`, after stages with the information `earlier`."""
         raise NotImplementedError
 
     def loss(self, problem: Any, dose: Array, weights: Array) -> Array:
@@ -86,7 +90,7 @@ class PaperSpace(DesignSpace):
         assert isinstance(curve, TwoParameterCurve)
         return curve
 
-    def problem(self, criterion: Criterion, earlier: Observations, subjects: float) -> AxisProblem:
+    def problem(self, criterion: Criterion, earlier: Information, subjects: float) -> AxisProblem:
         curve, (lower, upper) = self.curve, self.ends()
         if math.isinf(self.high - self.low):
             lower, upper = self._closed(lower, upper)
@@ -95,7 +99,7 @@ class PaperSpace(DesignSpace):
             curve,
             loewner_step(curve, *span),
             (lower, upper),
-            earlier.information(curve, self.theta),
+            earlier,
             criterion.loss(curve, self.theta),
             subjects,
             self.inflation if criterion.is_interval else 1.0,
@@ -186,17 +190,21 @@ class GeneralSpace(DesignSpace):
             x = np.where(c < controls + _TO_CONTROLS / 2, self.model.to_x(0), x)
         return curve.regressor(self.theta, x)
 
-    def problem(self, criterion: Criterion, earlier: Observations, subjects: float) -> Problem:
+    def information(self, rows: Observations, known: Any = None) -> InformationMatrix:
+        if isinstance(known, InformationMatrix):
+            return known
+        return InformationMatrix.of(rows.n, self.model.curve.regressor(self.theta, rows.x))
+
+    def problem(self, criterion: Criterion, earlier: Any, subjects: float) -> Problem:
         if math.isinf(self.high - self.low):
             raise StagewiseError(
                 "The general solver needs both ends of the range. Give the lowest and highest dose "
                 "that you can run."
             )
         curve = self.model.curve
-        known = InformationMatrix.of(earlier.n, curve.regressor(self.theta, earlier.x))
         loss = criterion.matrix_loss(curve, self.theta)
         return MatrixProblem.of(
-            curve, self, self.ends(), known, loss, subjects, self._controls_at()
+            curve, self, self.ends(), earlier, loss, subjects, self._controls_at()
         )
 
     def describe(self, problem: Any) -> str:

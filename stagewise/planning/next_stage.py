@@ -15,7 +15,8 @@ from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.models import Guess, Model, Theta, TwoParameterCurve
-from stagewise.options.protocol import Rules
+from stagewise.options.declaration import documenting
+from stagewise.options.protocol import Rules, WholeProtocol
 from stagewise.planning import advice
 from stagewise.planning.dose_problem import PaperSpace
 from stagewise.planning.plan import Design, Plan
@@ -23,6 +24,7 @@ from stagewise.planning.protocol import Protocol
 from stagewise.planning.strategy import Knowledge, Move, Planner, Solution
 
 
+@documenting(WholeProtocol, Protocol)
 @ignoring_float_errors
 def plan(
     knowledge: Fit | Guess | Model,
@@ -34,11 +36,23 @@ def plan(
     solver: str = "auto",
     **rules: Unpack[Rules],
 ) -> Plan:
-    """The best next stage of `n` subjects, given a fit, a guess, or only a model.
+    """The best next stage, with its certificate and what it is expected to buy.
 
-    The earlier stages are a fit's own data; with a guess, give their doses and counts as
-    `previous`. Without `dose_range`, the plan keeps to the levels, or else to the earlier doses.
-    The other keywords are those of `Protocol`.
+    Args:
+        knowledge: A `Fit`, whose data are the earlier stages; a `Guess`; or, before anything is
+            known, only the `Model`.
+        n: The subjects in the stage, controls included.
+        dose_range: The lowest and highest dose that can be run, in dose units. By default, the span
+            of the levels or of the earlier doses. None leaves an end open.
+        criterion: What to make precise: "D" (the default, the whole curve), "ED50", "slope", …
+        previous: With a guess, the doses and counts of the earlier stages.
+        solver: "classes" for the paper's, "exchange" for the general one, or "auto" (the default)
+            for the paper's wherever it applies.
+        (options)
+
+    >>> stage = sw.plan(fit, n=60, dose_range=(1, 128), criterion="LD90")
+    >>> stage.doses.tolist(), stage.counts.tolist()
+    ([43.0], [60])
     """
     planner, known, fit = prepare(
         knowledge, n, dose_range, criterion, previous, Protocol.of(rules), solver

@@ -52,6 +52,12 @@ class Design(Displayed):
         """What a subject at each dose is worth, against one at the design's own doses.
 
         The design is optimal exactly when this is nowhere above 1.
+
+        Args:
+            doses: In dose units.
+
+        >>> bool(plan.design.sensitivity([1, 10, 100]).max() < 1)
+        True
         """
         curve, theta, x = self.at.model.curve, self.at.theta[:, 0], self.at.model.to_x(doses)
         if self.solver == "classes" and isinstance(curve, TwoParameterCurve):

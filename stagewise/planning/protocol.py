@@ -79,7 +79,7 @@ class Protocol(ProtocolRules):
 
     >>> protocol = sw.Protocol(levels=[2, 8, 32, 64], block=5, controls=5)
     >>> sw.plan(fit, 40, criterion="LD90", protocol=protocol).counts.tolist()
-    [5, 10, 25]
+    [5, 35]
     """
 
     def __post_init__(self) -> None:

@@ -65,7 +65,15 @@ def reduce(
 ) -> Reduction:
     """A design in the complete class whose information dominates that of the one given.
 
-    `weights` may be shares or counts, and are equal if left out. The range defaults to the doses'.
+    Args:
+        at: The fit or guess at which to reduce it.
+        doses: In dose units.
+        weights: Shares or counts; equal by default.
+        dose_range: The lowest and highest dose that can be run, in dose units. By default, the span
+            of the doses.
+
+    >>> sw.reduce(fit, doses=[2, 4, 8, 16, 32]).doses.size
+    2
     """
     guess = as_guess(at, "values to reduce at")
     model, equal = guess.model, 1 / max(np.size(doses), 1)
@@ -90,7 +98,7 @@ def reduce(
             "At these values the design has no information. Check the guess and the dose scale."
         )
     c = space.position(rows.dose)
-    problem = space.problem(criterion_from("D"), given, 1)
+    problem = space.problem(criterion_from("D"), before, 1)
     ends = min(float(problem.lower[0]), c.min()), max(float(problem.upper[0]), c.max())
     better = dominate(space.curve, Points(c, rows.n), problem.support_class, *ends)
     new = space.dose(better.c[:, None])

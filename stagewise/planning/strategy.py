@@ -45,6 +45,8 @@ class Knowledge(Batch):
     untried: Array
     """For a ladder, the x at which it starts and the x at which it ends."""
     inflation: Values = 1.0
+    information: Any = None
+    """That of the data at a trusted fit, where it is at hand."""
 
     @classmethod
     def given(cls, data: Observations, theta: Theta) -> "Knowledge":
@@ -106,6 +108,7 @@ class Planner:
                 trusted &= fit.slope * self.model.sign > 0
             known.move[trusted] = Move.OPTIMISE
             known.theta = fit.theta.copy()
+            known.information = None if fit.background else fit.information
             known.inflation = fit.inflation if self.criterion.is_interval else 1.0
         if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
             part = data[which]
@@ -153,7 +156,10 @@ class Planner:
             if move == Move.OPTIMISE
             else search_criterion(self.model, self.criterion)
         )
-        problem = space.problem(criterion, known.data, request.n * self.protocol.exposure)
+        earlier = space.information(
+            known.data, known.information if move == Move.OPTIMISE else None
+        )
+        problem = space.problem(criterion, earlier, request.n * self.protocol.exposure)
         support = optimise(problem)
         rungs = self._rungs(known, move, request) if move >= Move.LADDER and request.units else None
         stage = exact_stage(space, problem, support, request, rungs)

@@ -116,8 +116,7 @@ def _binary_one_way(
     log_width = np.log(_TYPICAL_WIDTH) + _WIDTH_DOUBT * deviation
     steepness, c50 = curve.width / np.exp(log_width), curve.quantile(0.5)
     log_posterior = np.log(reach * np.cosh(angle) * (right - left)) - deviation**2 / 2
-    for x, n, y in zip(data.x, data.n, data.y, strict=True):
-        log_posterior += curve.log_likelihood_at(c50 + steepness * (x - middle), n, y)
+    log_posterior += _on_grid(curve, data, middle, steepness)
     weights, evidence = _weights(log_posterior)
     ed50 = (weights * middle).sum(axis=(0, 1))
     doubt = np.sqrt((weights * np.square(middle - ed50)).sum(axis=(0, 1)))
@@ -127,6 +126,15 @@ def _binary_one_way(
         ed50 = clip(ed50, switch[0] - _STRAY * width, switch[1] + _STRAY * width)
     beta = sign * curve.width / (width * span)
     return np.stack([c50 - beta * (origin + sign * ed50 * span), beta]), evidence
+
+
+def _on_grid(curve: BinaryCurve, data: Observations, middle: Array, steepness: Array) -> Array:
+    """The log-likelihood at each ED50 and steepness."""
+    kind = curve.rough_type(data.n)
+    steepness, c50 = steepness.astype(kind), float(curve.quantile(0.5))
+    offsets = (data.x[:, None] - middle).astype(kind)
+    rows = zip(offsets, data.n.astype(kind), data.y.astype(kind), strict=True)
+    return np.asarray(sum(curve.log_likelihood_at(c50 + steepness * x, n, y) for x, n, y in rows))
 
 
 @_posterior_mean.register

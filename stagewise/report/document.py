@@ -68,7 +68,14 @@ def environment(*folders: Path) -> Environment:
 
 
 def report_html(study: Study) -> str:
-    """The data, the model, estimates, warnings, plots, plans, corrections and methods."""
+    """One HTML file with the data, estimates, warnings, plots, plans, corrections and methods.
+
+    Args:
+        study: From a `Store`.
+
+    >>> "<h1>budworm</h1>" in sw.report_html(study)
+    True
+    """
     state = study.snapshot()
     template = environment().get_template("report.html")
     return template.render(

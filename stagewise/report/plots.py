@@ -39,7 +39,15 @@ def _dose_axis(axes: Axes, model: Model, doses: Array) -> Array:
 
 @ignoring_float_errors
 def curve(fit: Fit, plan: Plan | None = None, unit: str = "") -> Plot:
-    """The results and the fitted curve with its 95% band; with a plan, its doses too."""
+    """The results, and the fitted curve with its 95% band.
+
+    Args:
+        fit: From `fit`.
+        plan: If given, its doses are marked.
+        unit: Of dose, for the axis.
+
+    >>> sw.plots.curve(fit, plan, "µg").savefig("curve.svg")
+    """
     model, unit = fit.model, unit or (plan.unit if plan else "")
     plot, axes = new_plot(
         "The results and the fitted curve", labelled("Dose", unit), model.family.words.axis
@@ -82,7 +90,13 @@ def _draw_results(axes: Axes, fit: Fit) -> float:
 
 @ignoring_float_errors
 def sensitivity(plan: Plan) -> Plot:
-    """What a subject is worth at each dose. The design is optimal if this is nowhere above 1."""
+    """What a subject is worth at each dose. The design is optimal if this is nowhere above 1.
+
+    Args:
+        plan: From `plan`.
+
+    >>> sw.plots.sensitivity(plan).savefig("proof.svg")
+    """
     design, model = plan.design, plan.model
     plot, axes = new_plot(
         "The sensitivity curve", labelled("Dose", plan.unit), "Worth of one subject"
@@ -108,7 +122,13 @@ def sensitivity(plan: Plan) -> Plot:
 
 @ignoring_float_errors
 def precision(study: Study | Snapshot) -> Plot:
-    """The target's 95% interval after each stage, beside the goal and the next stage's forecast."""
+    """The target's 95% interval after each stage, beside the goal and the next stage's forecast.
+
+    Args:
+        study: From a `Store`.
+
+    >>> sw.plots.precision(study).savefig("precision.svg")
+    """
     state = study.snapshot() if isinstance(study, Study) else study
     settings = state.settings
     target = goal_targets(settings.model, settings.planner.criterion)[0]
@@ -193,7 +213,14 @@ def _draw_intervals(
 
 @ignoring_float_errors
 def errors(result: Simulation | Comparison, target: str | None = None) -> Plot:
-    """How the simulated estimates fall about the truth, with one outline for each policy."""
+    """How the simulated estimates fall about the truth, with one outline for each policy.
+
+    Args:
+        result: From `simulate` or `compare`.
+        target: Such as "ED90" or "slope"; by default, the criterion's first.
+
+    >>> sw.plots.errors(result).savefig("errors.svg")
+    """
     results = result.results if isinstance(result, Comparison) else {"": result}
     first = next(iter(results.values()))
     named = first.target(target)

@@ -11,6 +11,7 @@ from sqlalchemy import select
 
 from stagewise.display import Displayed, Section, Table
 from stagewise.errors import ConflictError, NotFoundError, StagewiseError, whole_number
+from stagewise.options.declaration import documenting
 from stagewise.options.reading import ReadOptions, checked_options
 from stagewise.scheduling.timetable import Timetable
 from stagewise.store.schema import RunRow, ScheduleRow, StudyRow, timestamp
@@ -79,11 +80,19 @@ class Run:
 
 
 class Schedules(Displayed):
-    """The schedules of a store. A `Scheduler` runs them."""
+    """The schedules of a store. A `Scheduler` runs them.
+
+    Args:
+        store: The store whose schedules these are.
+
+    >>> sw.Schedules(store).all()
+    []
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
 
+    @documenting(ReadOptions)
     def add(
         self,
         study: str,
@@ -96,9 +105,20 @@ class Schedules(Displayed):
         outbox: Folder | None = None,
         **reading: Unpack[ReadOptions],
     ) -> Schedule:
-        """Replan a study on a timetable. Without `n`, stages are sized by its goal.
+        """Replan a study on a timetable. The options after `outbox` are for reading the inbox.
 
-        The other keywords are those of `read`, for the files in the inbox.
+        Args:
+            study: Its name.
+            n: The subjects in each stage. By default the goal sizes them.
+            cron: When, as five cron fields, such as "0 9 * * 1-5".
+            every: Or how often, such as "6h".
+            timezone: For `cron`, such as "Europe/Berlin".
+            inbox: A folder from which to record results.
+            outbox: A folder for the bench sheets.
+            (options)
+
+        >>> sw.Schedules(store).add("budworm", 24, cron="0 9 * * 1-5").id
+        1
         """
         if (options := checked_options(reading)) and inbox is None:
             raise StagewiseError("Options for reading files need an inbox. Give one with --inbox.")
@@ -119,6 +139,14 @@ class Schedules(Displayed):
             return Schedule.of(row, found.name)
 
     def all(self, study: str | None = None) -> list[Schedule]:
+        """The schedules that have not been removed.
+
+        Args:
+            study: Only those of the study with this name.
+
+        >>> sw.Schedules(store).all("budworm")
+        []
+        """
         query = (
             select(ScheduleRow, StudyRow.name)
             .join(StudyRow)
@@ -133,7 +161,15 @@ class Schedules(Displayed):
             ]
 
     def remove(self, which: int | str) -> list[Schedule]:
-        """Remove the schedule with this number, or every schedule of the study with this name."""
+        """End schedules, keeping their logs. Returns those that were ended.
+
+        Args:
+            which: A schedule's number, or a study's name for all of its own.
+
+        >>> added = sw.Schedules(store).add("budworm", 24, every="6h")
+        >>> len(sw.Schedules(store).remove(added.id))
+        1
+        """
         current = self.all()
         chosen = [s for s in current if s.study == which] or [
             s for s in current if str(s.id) == str(which)
@@ -148,7 +184,15 @@ class Schedules(Displayed):
         return chosen
 
     def log(self, study: str | None = None, last: int = 20) -> list[Run]:
-        """The latest runs, oldest first."""
+        """The latest runs, oldest first.
+
+        Args:
+            study: Only those of the study with this name.
+            last: How many; 20 by default.
+
+        >>> sw.Schedules(store).log(last=5)
+        []
+        """
         query = select(RunRow, StudyRow.name).select_from(RunRow).join(ScheduleRow).join(StudyRow)
         if study is not None:
             query = query.where(StudyRow.id == self._store.open(study).id)

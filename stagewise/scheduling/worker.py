@@ -20,9 +20,16 @@ _log = logging.getLogger("stagewise")
 
 
 class Scheduler:
-    """Runs a store's schedules in the background, from `start` to `stop` or inside `with`.
+    """Runs schedules in the background, from `start` to `stop` or inside `with`.
 
     Any number of these may share a store, on any number of machines.
+
+    Args:
+        store: The store whose schedules these are.
+
+    >>> added = sw.Schedules(store).add("budworm", 24, every="6h")
+    >>> [run.outcome for run in sw.Scheduler(store).run_once()]
+    ['planned']
     """
 
     def __init__(self, store: Store) -> None:

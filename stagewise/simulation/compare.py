@@ -84,7 +84,21 @@ def compare(
     seed: int | None = None,
     **options: Any,
 ) -> Comparison:
-    """Simulate each of `policies` on common random numbers. The rest is as for `simulate`."""
+    """Simulate several policies on the same subjects, and say how many each needs to match.
+
+    Args:
+        model: The curve that each study fits.
+        truth: (α, β), or a `Guess` or `Fit`.
+        *arguments: `stages`, `dose_range` and `criterion`, as for `simulate`.
+        policies: A list, or a dict by name. The first is the yardstick. By default "adaptive",
+            "fixed" and "oracle".
+        seed: The same seed gives the same results. By default one is drawn, and reported.
+        **options: Any other argument of `simulate`, such as `trials`, `goal` or `block`.
+
+    >>> compared = sw.compare(model, fit, [24] * 5, (1, 128), "ED90", trials=500, seed=1)
+    >>> compared.subjects_needed()["fixed"].value > 200
+    True
+    """
     named = (
         dict(policies)
         if isinstance(policies, Mapping)

@@ -49,7 +49,16 @@ class Policy(typing.Protocol):
 
 @dataclass(frozen=True)
 class Fixed:
-    """The same doses at every stage, in proportion to `weights` (equal if left out)."""
+    """A policy that runs the same doses at every stage.
+
+    Args:
+        doses: In dose units.
+        weights: Each dose's share of the subjects; equal by default.
+
+    >>> ladder = sw.Fixed([1, 4, 16, 64])
+    >>> sw.simulate(model, fit, [24], (1, 128), policy=ladder, keep=1).kept[0][0].n.tolist()
+    [6.0, 6.0, 6.0, 6.0]
+    """
 
     doses: Any
     weights: Any = None

@@ -115,26 +115,65 @@ class Simulation(Displayed):
         return self.columns["responses"]
 
     def ed(self, percent: float) -> Array:
-        """Each trial's estimate of EDp, in dose units."""
+        """Each trial's estimate of an effective dose, in dose units.
+
+        Args:
+            percent: Above 0 and below 100.
+
+        >>> result.ed(50).shape
+        (100,)
+        """
         return _value(Target.ed(percent), self.model, self.theta)
 
     def estimates(self, target: str | None = None) -> Array:
-        """Each trial's estimate of a target; by default, of the criterion's first."""
+        """Each trial's estimate; for a dose, in dose units.
+
+        Args:
+            target: Such as "ED90" or "slope"; by default, the criterion's first.
+
+        >>> result.estimates("slope").shape
+        (100,)
+        """
         return _value(self.target(target), self.model, self.theta)
 
     def true_value(self, target: str | None = None) -> float:
+        """What the trials set out to estimate; for a dose, in dose units.
+
+        Args:
+            target: Such as "ED90" or "slope"; by default, the criterion's first.
+
+        >>> round(result.true_value("ED50"), 2)
+        9.88
+        """
         return float(_value(self.target(target), self.truth.model, self.truth.theta[:, 0]))
 
     @ignoring_float_errors
     def errors(self, target: str | None = None) -> Array:
-        """Estimate minus truth; for a dose, on the model's scale."""
+        """Each trial's estimate minus the truth; for a dose, on the model's scale.
+
+        Args:
+            target: Such as "ED90" or "slope"; by default, the criterion's first.
+
+        >>> bool(abs(result.errors().mean()) < 0.1)
+        True
+        """
         named = self.target(target)
         true = self.true_value(named.name)
         on_scale = self.model.to_x(true) if self.model.is_dose(named) else true
         return np.asarray(named.ratio(self.model.curve, self.theta).value - on_scale)
 
     def interval(self, target: str | None = None, method: str | None = None) -> tuple[Array, Array]:
-        """Each trial's 95% limits, for a target and a method that the simulation was asked for."""
+        """Each trial's lower and upper 95% limits; for a dose, in dose units.
+
+        Args:
+            target: Such as "ED90" or "slope"; by default, the criterion's first. The simulation
+                must have been asked for it.
+            method: One of the simulation's `intervals`; by default, the first.
+
+        >>> lower, upper = result.interval()
+        >>> bool((lower < upper).all())
+        True
+        """
         key = f"{self.target(target).name} {method or (*self.methods, 'fieller')[0]}"
         if f"{key} lower" not in self.columns:
             raise StagewiseError(

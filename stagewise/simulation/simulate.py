@@ -59,12 +59,33 @@ def simulate(
     progress: bool = False,
     **options: Unpack[SimulationKeywords],
 ) -> Simulation:
-    """Run whole studies of the given stage sizes, with responses drawn from `truth`.
+    """Run many whole studies through the live planner, with responses drawn from a known truth.
 
-    `truth` is (α, β), or a Guess or Fit whose model may differ from the one fitted. `guess` plans
-    the first stage. `start` is the data that every trial begins with. `goal` stops trials early.
-    `sigma` is the error of a rate. `targets` adds to the criterion's own. `keep` trials keep their
-    data. The other keywords are those of `Protocol`.
+    Args:
+        model: The curve that each study fits.
+        truth: (α, β), or a `Guess` or `Fit`, whose model may differ from the one fitted.
+        stages: The subjects in each stage, as in [24, 24, 24].
+        dose_range: The lowest and highest dose that can be run, in dose units. By default, the span
+            of the levels or of `start`.
+        criterion: What to make precise: "D" (the default), "ED50", "slope", …
+        trials: How many studies; 1,000 by default.
+        seed: The same seed gives the same results. By default one is drawn, and reported.
+        policy: "adaptive" (the default), "fixed", "oracle", a `Fixed`, or your own `Policy`.
+        guess: Plans the first stage, in place of the ladder.
+        start: Data that every trial begins with.
+        goal: Stops each trial early.
+        sigma: The error of one measurement, in its own unit; by default the fit's, or else 1.
+        targets: Quantities to report besides the criterion's own.
+        intervals: The methods to report; only "fieller" by default.
+        keep: How many trials keep their data, in `kept`; none by default.
+        workers: How many of this machine's cores to use; 1 by default.
+        executor: Any `concurrent.futures.Executor`, to use in place of those.
+        progress: Whether to show a progress bar.
+        (options)
+
+    >>> result = sw.simulate(model, fit, [24] * 5, (1, 128), "ED90", trials=500, seed=1)
+    >>> round(result.summary()["ED90 rmse"].value, 1)
+    0.1
     """
     if (
         not isinstance(model, Model)

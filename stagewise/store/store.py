@@ -47,10 +47,15 @@ class Listing:
 
 
 class Store(Displayed):
-    """Studies in a SQLite file, or in the database at a URL.
+    """Studies in a SQLite file, or in a database. An older format is backed up and upgraded.
 
-    A store in an older format is backed up and upgraded. With `create=False`, a file that does
-    not exist is an error, and is not made.
+    Args:
+        location: A file's path, "stagewise.db" by default, or a PostgreSQL URL.
+        create: Whether to make a file that does not exist, as by default.
+
+    >>> with sw.Store("new.db") as empty:
+    ...     empty.studies()
+    []
     """
 
     def __init__(
@@ -77,7 +82,21 @@ class Store(Displayed):
         key: str | None = None,
         **options: Unpack[StudyKeywords],
     ) -> Study:
-        """Start a study. The keywords of `Protocol` become the defaults for its plans."""
+        """Start a study. Its protocol holds for all its plans.
+
+        Args:
+            name: One that no study in the store has.
+            model: The curve.
+            dose_range: The lowest and highest dose that can be run, in dose units.
+            criterion: What to make precise: "D" (the default), "ED50", "slope", …
+            goal: When the study is done; by default it has no goal.
+            who: Who signs it; by default, the login name.
+            key: Any text. However often the call is repeated with it, it takes effect once.
+            (options)
+
+        >>> store.create("aphids", model, (1, 128), "LC50", unit="mg/L", block=10).plan(40).n
+        40
+        """
         name = study_name(name)
         settings = Settings(model, dose_range, criterion=criterion).changed(
             {"goal": goal, **options}
@@ -93,7 +112,14 @@ class Store(Displayed):
             return Study(self.database, row.id, name)
 
     def open(self, name: str | int) -> Study:
-        """The study with this name or, given an integer, this id."""
+        """A study that is in the store.
+
+        Args:
+            name: Its name, or its id as an integer.
+
+        >>> store.open("budworm").data.subjects
+        120
+        """
         with self.database.session() as session:
             if isinstance(name, int):
                 row = session.get(StudyRow, name) if 0 < name < 2**31 else None
@@ -134,7 +160,15 @@ class Store(Displayed):
             ]
 
     def import_study(self, document: Json, name: str | None = None) -> Study:
-        """Add a study from `Study.export`, under its own name or a new one."""
+        """Add a study with its whole history.
+
+        Args:
+            document: From `Study.export`.
+            name: A new name; by default, its own.
+
+        >>> store.import_study(study.export(), "copy").data == study.data
+        True
+        """
         transfer.check_format(document)
         with self.database.session(write=True) as session:
             row = _new_study(session, study_name(name or document.get("name")))

@@ -14,9 +14,12 @@ from stagewise.display import Displayed, Section
 from stagewise.errors import ConflictError, Notice, StagewiseError, clean_text, whole_number
 from stagewise.fitting.fit import Fit
 from stagewise.models import Guess, Model
-from stagewise.options.protocol import Rules
-from stagewise.planning.goal import Progress
+from stagewise.options.declaration import documenting
+from stagewise.options.protocol import Rules, WholeProtocol
+from stagewise.options.study import StudyKeywords, StudyOptions
+from stagewise.planning.goal import Goal, Progress
 from stagewise.planning.plan import Plan
+from stagewise.planning.protocol import Protocol
 from stagewise.store import transfer
 from stagewise.store.damage import fingerprint, reading
 from stagewise.store.database import Database
@@ -40,6 +43,13 @@ from stagewise.tables.writing import csv_text
 from stagewise.version import __version__
 
 MOST_STAGES_AT_ONCE = 10_000
+
+
+class Changes(StudyKeywords, total=False):
+    model: Model
+    dose_range: tuple[float, float]
+    criterion: str
+    goal: Goal | None
 
 
 class Recorded(list[int]):
@@ -100,8 +110,18 @@ class Study(Displayed):
         """Record a stage, or several if the rows have stage numbers. Returns their numbers.
 
         Doses in another unit are converted. A bench sheet that was recorded half filled completes
-        its own stage. Any other results from a file that are there already are refused, unless
-        `again` is set.
+        its own stage.
+
+        Args:
+            data: `Data`, or a pandas DataFrame.
+            again: Record a file's results although they look like an earlier stage. By default they
+                are refused.
+            note: Text to keep with the stage.
+            who: Who signs it; by default, the login name.
+            key: Any text. However often the call is repeated with it, it takes effect once.
+
+        >>> study.record(sw.Data([43], 60, [52]))
+        [2]
         """
         data = as_data(data, self.settings.model)
         note, who = clean_text(note, "The note"), signature(who)
@@ -133,7 +153,14 @@ class Study(Displayed):
             return list((receipt(session, self.id, key, None) or {}).get("stages", ()))
 
     def question(self, data: Data | Any) -> list[Notice]:
-        """Before recording: results so far from what was expected that they may be mistyped."""
+        """Before recording: results so far from what was expected that they may be mistyped.
+
+        Args:
+            data: `Data`, or a pandas DataFrame.
+
+        >>> [notice.code for notice in study.question(sw.Data([43], 60, [5]))]
+        ['unexpected-result']
+        """
         state = self.snapshot()
         return state.question(as_data(data, state.settings.model))
 
@@ -162,13 +189,32 @@ class Study(Displayed):
     ) -> None:
         """Replace a stage's results, keeping the old ones. This also restores a void stage.
 
-        Given the `revision` of the snapshot that the correction was made from, it is refused if
-        the study has changed since.
+        Args:
+            stage: Its number, from 1.
+            data: `Data`, or a pandas DataFrame.
+            reason: Why, for the history.
+            who: Who signs it; by default, the login name.
+            revision: That of the snapshot that was corrected. If given, the correction is refused
+                when the study has changed since.
+
+        >>> study.amend(1, sw.Data([2, 8], 20, [3, 10]), reason="recounted")
+        >>> study.data.subjects
+        40
         """
         self._correct(stage, as_data(data, self.settings.model), reason, who, revision)
 
     def void(self, stage: int, *, reason: str, who: str | None = None) -> None:
-        """Leave a stage out of every fit and plan, keeping its results."""
+        """Leave a stage out of every fit and plan, keeping its results.
+
+        Args:
+            stage: Its number, from 1.
+            reason: Why, for the history.
+            who: Who signs it; by default, the login name.
+
+        >>> study.void(1, reason="wrong stock")
+        >>> study.fit().status
+        'no-data'
+        """
         self._correct(stage, None, reason, who, None)
 
     def _correct(
@@ -202,15 +248,28 @@ class Study(Displayed):
         row.subjects = 0 if action == "voided" else data.subjects
         self._add_version(session, row, _version(action, data, data, reason, who))
 
-    def set(self, *, reason: str = "", who: str | None = None, **changes: Any) -> Settings:
-        """Change `model`, `dose_range`, `criterion`, `unit`, `goal`, `heterogeneity`, or rules of
-        the protocol. None clears a rule. The earlier settings stay in the history. A unit is only
-        a label: changing it converts no dose."""
+    @documenting(StudyOptions, WholeProtocol, Protocol)
+    def set(
+        self, *, reason: str = "", who: str | None = None, **changes: Unpack[Changes]
+    ) -> Settings:
+        """Change some settings. The earlier ones stay in the history, and None clears one.
+
+        Args:
+            reason: Why, for the history.
+            who: Who signs it; by default, the login name.
+            model: The curve.
+            dose_range: The lowest and highest dose that can be run, in dose units.
+            goal: When the study is done.
+            (options)
+
+        >>> study.set(block=5, goal=sw.Goal(ratio=2), reason="cages of five").protocol.block
+        5
+        """
         with self._database.session(write=True) as session:
             before = Snapshot.load(session, self.id)
             if isinstance(model := changes.get("model"), Model) and len(before.data):
                 changes["model"] = model.scaled_for(before.data.dose)
-            settings = before.settings.changed(changes)
+            settings = before.settings.changed(dict(changes))
             if settings == before.settings:
                 return settings
             for stage in before.counted_stages:
@@ -224,6 +283,7 @@ class Study(Displayed):
             session.get_one(StudyRow, self.id).revision += 1
         return settings
 
+    @documenting(WholeProtocol, Protocol)
     def plan(
         self,
         n: int | None = None,
@@ -236,11 +296,21 @@ class Study(Displayed):
         before_storing: Callable[[Plan], object] | None = None,
         **rules: Unpack[Rules],
     ) -> Plan:
-        """Plan and store the next stage. Without `n`, it is sized by the goal and the budget.
+        """Plan and store the next stage. The options hold for this plan only.
 
-        A guess is used instead of the fit. The other options hold for this plan only.
-        `before_storing` gets the numbered plan, as for writing its sheet; if it raises, nothing is
-        stored.
+        Args:
+            n: The subjects. By default the goal and the budget size the stage.
+            guess: A `Guess` or (α, β), to use in place of the fit.
+            criterion: By default, the study's.
+            dose_range: In dose units; by default, the study's.
+            who: Who signs it; by default, the login name.
+            key: Any text. However often the call is repeated with it, it takes effect once.
+            before_storing: Gets the numbered plan, as for writing its sheet. If it raises, nothing
+                is stored.
+            (options)
+
+        >>> study.plan(60, min_doses=3).doses.size
+        3
         """
         request = f"plan {(n, guess, str(criterion), dose_range, sorted(rules.items()))!r}"
         if key and (earlier := self._planned_before(key, request)):

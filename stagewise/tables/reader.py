@@ -12,6 +12,7 @@ from stagewise.data import Data
 from stagewise.display import listing
 from stagewise.errors import StagewiseError
 from stagewise.models import Model
+from stagewise.options.declaration import documenting
 from stagewise.options.reading import ReadOptions, checked_options, response_names, single_names
 from stagewise.tables.assembly import design_of, results_of
 from stagewise.tables.headers import Role
@@ -24,10 +25,20 @@ from stagewise.tables.text import text_grid
 from stagewise.tables.workbook import is_workbook, workbook_grids
 
 
+@documenting(ReadOptions)
 def read(source: Source, model: Model, **options: Unpack[ReadOptions]) -> Data:
-    """Read a CSV, TSV, text, xlsx, xls or ods file, an open file, or "-" for standard input.
+    """Read results from a file. Their `notes` say which columns were read as what.
 
-    The result's `notes` say which columns were read as what.
+    An ordinary file needs no option. An ambiguous one is refused with the one that settles it.
+
+    Args:
+        source: The path of a CSV, TSV, text, xlsx, xls or ods file, an open file, or "-" for
+            standard input.
+        model: It says what kind of response to look for.
+        (options)
+
+    >>> sw.read("budworm.csv", model).response.tolist()
+    [0.0, 2.0, 6.0, 10.0, 12.0, 16.0]
     """
     return read_file(opened(source), model, **options)
 

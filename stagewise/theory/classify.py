@@ -76,9 +76,16 @@ class Classification(Displayed, Sequence[Piece]):
 
 
 def classify(psi: str | Sequence[str], c_range: tuple[float, float]) -> Classification:
-    """Split a range of c into pieces of type I and type II, for a formula Ψ or for (Ψ₁, Ψ₂, Ψ₃).
+    """Split a range of c into the paper's types I and II.
 
     This is a numerical check, not a proof: a sign change narrower than the grid can be missed.
+
+    Args:
+        psi: A formula in c for Ψ, or three for Ψ₁, Ψ₂ and Ψ₃.
+        c_range: The lowest and highest c.
+
+    >>> [piece.type for piece in sw.classify("exp(c)", (-3, 3))]
+    ['II']
     """
     texts = list(psi) if isinstance(psi, list | tuple) else [psi]
     if len(texts) not in (1, 3) or not all(isinstance(text, str) for text in texts):

@@ -16,6 +16,8 @@ _FEW = 8
 def whole_counts(problem: Problem, support: Support, units: int) -> tuple[Array, Array]:
     """Positions, and counts that sum to `units`: round, exchange, then move the positions."""
     c, counts = support.c, _rounded(support.weights, units)
+    if units == 1:
+        return _best_single(problem, c, pick(c, counts.argmax(axis=0))), np.ones((1, problem.size))
     if units > _FEW:
         counts = _exchanged(problem, c, counts, units)
         c, weights = merged(problem, c, counts / units, cost=1e-4)
@@ -30,6 +32,12 @@ def whole_counts(problem: Problem, support: Support, units: int) -> tuple[Array,
     best = first_best(losses, 10 * TIE)
     c, weights = merged(problem, pick(places, best), pick(options, best) / units, cost=1e-4)
     return c, np.round(weights * units)
+
+
+def _best_single(problem: Problem, near: Array, start: Array) -> Array:
+    place = minimise(_loss_at, problem, np.sort(np.vstack([problem.grid(24), near]), axis=0))
+    better = _loss_at(place, problem) < _loss_at(start, problem) * (1 - TIE)
+    return np.where(better, problem.inside(place), start)[None]
 
 
 def _rounded(weights: Array, units: int) -> Array:

@@ -12,13 +12,16 @@ from stagewise.design.problem import Problem
 
 _ENUMERATE_UP_TO = 20_000
 _PROMISING = 7
-_CELLS = 1_000_000
+_CELLS = 2_000_000
 """How many allocations are held in memory at once."""
+_MARGIN = 1e-5
+"""Covers single precision in the tangent's scores, and is wider than a tie."""
 
 
 @dataclass
 class _Choices(Batch):
     problem: Problem
+    c: Array
     moments: Array
     """The information of one unit at each position."""
     least: Array
@@ -30,6 +33,22 @@ class _Choices(Batch):
     def total(self, counts: Array) -> Array:
         return np.asarray((self.moments * counts).sum(axis=1))
 
+    def scores(self, counts: Array) -> tuple[Array, Array]:
+        """A score for one unit at each position, and how much of it a better stage can lose.
+
+        1/loss is concave, so it lies below its tangent at `counts`.
+        """
+        problem, weights = self.problem, counts / counts.sum(axis=0)
+        if not problem.is_convex:
+            return 0 * weights, np.ones(problem.size)
+        tangent = problem.tangent(self.c, weights)
+        scores = problem.sensitivity(tangent.form, self.c)
+        excess = problem.ceiling(tangent, (weights * scores).sum(axis=0)) - tangent.value
+        top = scores.max(axis=0)
+        allowance = counts.sum(axis=0) * (np.maximum(excess / top, 0) + _MARGIN)
+        usable = (self.loss(self.total(counts)) < 1e100) & (top > 0) & (top + allowance < np.inf)
+        return np.where(usable, scores / top, 0), np.where(usable, allowance, 1)
+
 
 def allocate(problem: Problem, c: Array, units: int, least: Array, most: Array) -> Array:
     """The best counts that sum to `units`, between `least` and `most` at each row of `c`.
@@ -37,7 +56,7 @@ def allocate(problem: Problem, c: Array, units: int, least: Array, most: Array) 
     Few choices are enumerated. Otherwise subjects are exchanged until no move among the most
     promising positions helps.
     """
-    choices = _Choices(problem, problem.moments(c) / units, least, most)
+    choices = _Choices(problem, c, problem.moments(c) / units, least, most)
     ways = math.comb(units + len(c) - 1, len(c) - 1)
     solve, width = (_enumerated, ways) if ways <= _ENUMERATE_UP_TO else (_exchanged, 4000)
     size = max(1, _CELLS // max(width, len(c) ** 2))
@@ -51,18 +70,39 @@ def _compositions(units: int, places: int) -> Array:
     return np.diff(bars, axis=1, prepend=-1, append=units + places - 1)[::-1] - 1
 
 
-def _best_row(table: Array, choices: _Choices, moments: Array, base: Array, room: Array) -> Array:
-    """The row of `table` that does most good when added to `base`, and stays within `room`."""
-    losses = choices.loss(base[:, None] + table @ moments)
-    for column, low, high in zip(table.T[..., None], room[0], room[1], strict=True):
+def _promising(table: Array, scores: Array, enough: Array, room: Array) -> tuple[Array, Array]:
+    """The problem and the row, wherever a row of `table` scores `enough` and stays in `room`."""
+    ways, scores, enough = (part.astype(np.float32) for part in (table, scores, enough))
+    passes = enough[:, None] <= scores.T @ ways.T
+    for column, low, high in zip(table.T, room[0], room[1], strict=True):
         if (low > column.min()).any() or (high < column.max()).any():
-            losses[(column < low) | (column > high)] = np.inf
-    return np.asarray(table[first_best(losses)].T)
+            limits, which = np.unique(np.ceil(low) + 1j * np.floor(high), return_inverse=True)
+            passes &= ((column >= limits.real[:, None]) & (column <= limits.imag[:, None]))[which]
+    owner, row = np.divmod(np.flatnonzero(passes), len(table))
+    return owner, row
+
+
+def _best_row(
+    table: Array, promising: tuple[Array, Array], choices: _Choices, moments: Array, base: Array
+) -> Array:
+    """For each problem, its first promising row among those that do most good beside `base`."""
+    owner, row = promising
+    added = np.einsum("kpi,ip->ki", moments.take(owner, axis=-1), table[row])
+    losses = choices.problem[owner].loss_of_moments(base.take(owner, axis=-1) + added)
+    starts = np.searchsorted(owner, np.arange(choices.problem.size))
+    ties = losses <= np.minimum.reduceat(losses, starts)[owner] * (1 + TIE)
+    return np.asarray(table[np.minimum.reduceat(np.where(ties, row, len(table)), starts)].T)
 
 
 def _enumerated(choices: _Choices, units: int) -> Array:
-    table, room = _compositions(units, len(choices.least)), np.stack([choices.least, choices.most])
-    return _best_row(table, choices, choices.moments, np.zeros((1, 1)), room)
+    table, counts = _compositions(units, len(choices.least)), _greedy(choices, units)
+    scores, allowance = choices.scores(counts)
+    enough, room = (
+        (scores * counts).sum(axis=0) - allowance,
+        np.stack([choices.least, choices.most]),
+    )
+    promising = _promising(table, scores, enough, room)
+    return _best_row(table, promising, choices, choices.moments, 0 * choices.moments[:, 0])
 
 
 def _greedy(choices: _Choices, units: int) -> Array:
@@ -103,7 +143,20 @@ def _moves(places: int, most: int) -> Array:
 def _best_move(choices: _Choices, counts: Array, size: int) -> Array:
     moments, total = choices.moments * size, choices.total(counts)
     room = np.stack([choices.least - counts, choices.most - counts]) / size
-    promise = np.full(counts.shape, np.inf)
+    rows = _places_to_move(choices, moments, total, room)
+    scores, allowance = choices.scores(counts)
+    table, change = _moves(len(rows), 3 if size == 1 else 2), np.zeros_like(counts)
+    promising = _promising(table, pick(scores, rows), -allowance / size, pick(room, rows))
+    best = _best_row(table, promising, choices, pick(moments, rows), total)
+    np.put_along_axis(change, rows, best * size, axis=0)
+    return change
+
+
+def _places_to_move(choices: _Choices, moments: Array, total: Array, room: Array) -> Array:
+    """The few positions between which a single move does most good, or least harm."""
+    if len(choices.c) <= _PROMISING:
+        return np.arange(len(choices.c))[:, None] + np.zeros(choices.problem.size, dtype=int)
+    promise = np.full(choices.c.shape, np.inf)
     for source in np.flatnonzero((room[0] <= -1).any(axis=1)):
         losses = choices.loss((total - moments[:, source])[:, None] + moments)
         losses[(room[1] < 1) | (room[0, source] > -1)] = np.inf
@@ -112,10 +165,4 @@ def _best_move(choices: _Choices, counts: Array, size: int) -> Array:
         promise[source] = np.minimum(promise[source], losses.min(axis=0))
     # Positions in use always take part: a move often pays only once they are rebalanced.
     gain = promise / choices.loss(total) - ((room[0] <= -1) & (room[1] >= 1))
-    order = np.argsort(np.round(gain / TIE), axis=0, kind="stable")
-    rows = np.sort(order[:_PROMISING], axis=0)
-    moments, room = (np.take_along_axis(part, rows[None], axis=1) for part in (moments, room))
-    table = _moves(len(rows), 3 if size == 1 else 2)
-    change = np.zeros_like(counts)
-    np.put_along_axis(change, rows, _best_row(table, choices, moments, total, room) * size, axis=0)
-    return change
+    return np.sort(np.argsort(np.round(gain / TIE), axis=0, kind="stable")[:_PROMISING], axis=0)
