@@ -8,7 +8,7 @@ from measure import table
 import numpy as np
 
 import stagewise as sw
-from stagewise.planning.goal import progress, stage_size
+from stagewise.planning.sizing import progress, stage_size
 from stagewise.store.settings import Settings
 
 STUDIES, FIRST, RANGE = 300, 32, (0.2, 300)

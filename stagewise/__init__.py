@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from stagewise.fitting.estimate import Estimate
     from stagewise.fitting.fit import Fit
     from stagewise.models import Guess, Model
+    from stagewise.options.variation import Variation
     from stagewise.planning.check import check
     from stagewise.planning.goal import Goal
     from stagewise.planning.next_stage import plan
@@ -39,6 +40,7 @@ _HOMES = {
     "fitting.estimate": ("Estimate",),
     "fitting.fit": ("Fit",),
     "models": ("Guess", "Model"),
+    "options.variation": ("Variation",),
     "planning.check": ("check",),
     "planning.goal": ("Goal",),
     "planning.next_stage": ("plan",),
@@ -81,6 +83,7 @@ __all__ = [
     "Store",
     "StoreError",
     "Study",
+    "Variation",
     "__version__",
     "check",
     "classify",

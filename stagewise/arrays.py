@@ -41,6 +41,15 @@ def select(value: Any, which: Array | slice) -> Any:
     return value
 
 
+def assign(whole: Any, which: Array, part: Any) -> None:
+    """The reverse of `select`, for a batch in which every array has an entry for each problem."""
+    if isinstance(whole, Batch):
+        for name, value in vars(whole).items():
+            assign(value, which, getattr(part, name))
+    else:
+        whole[..., which] = part
+
+
 def first_best(losses: Array, tie: float = TIE) -> Array:
     """The first row that ties for the least loss, in each column."""
     least = np.fmin.reduce(losses, axis=0)

@@ -70,6 +70,7 @@ def plan(
         dose_range,
         criterion or "D",
         previous=data if guess else None,
+        variation=analysis.values().get("variation"),
         **protocol.values(),
     )
     planned = replace(planned, unit=unit or (data.unit if data else ""))

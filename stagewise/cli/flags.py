@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar
 
 import typer
 
-from stagewise.options.declaration import Option, declared
+from stagewise.options.declaration import Option, declared, with_parts
 
 
 def under(panel: str | None, summary: str, *names: str, **more: Any) -> Any:
@@ -21,22 +21,31 @@ class Flags:
     """A subclass is a dataclass with a flag for each option of `owner`, and any of its own."""
 
     _owner: ClassVar[type]
+    _prefix: ClassVar[str]
 
-    def __init_subclass__(cls, owner: type, panel: str | None = None) -> None:
-        cls._owner, hints = owner, {}
-        for name, option in declared(owner).items():
-            is_switch = option.type.is_switch
+    def __init_subclass__(
+        cls, owner: type, panel: str | None = None, prefix: str = "", about: str = ""
+    ) -> None:
+        cls._owner, cls._prefix, hints = owner, prefix, {}
+        for name, option in with_parts(owner):
+            is_switch, flag = option.type.is_switch, prefix + (option.flag or name)
             kind = bool if is_switch else option.type.flag | None
-            hints[option.flag or name] = Annotated[kind, flag_of(name, option, panel)]
-            setattr(cls, option.flag or name, False if is_switch else None)
+            shown = dataclasses.replace(option, flag=flag, help=about + option.help)
+            hints[flag] = Annotated[kind, flag_of(name, shown, panel)]
+            setattr(cls, flag, False if is_switch else None)
         cls.__annotations__ = hints | cls.__annotations__
         dataclasses.dataclass(cls)
 
     def values(self) -> dict[str, Any]:
         """The options that were given, as Python takes them."""
-        flags = ((k, o, getattr(self, o.flag or k)) for k, o in declared(self._owner).items())
-        return {
-            name: option.type.from_flag(value, f"the {name}")
-            for name, option, value in flags
-            if value is not None
-        }
+        return self._values_of(self._owner)
+
+    def _values_of(self, owner: type) -> dict[str, Any]:
+        values = {}
+        for name, option in declared(owner).items():
+            if (value := getattr(self, self._prefix + (option.flag or name))) is not None:
+                value = option.type.from_flag(value, f"the {name}")
+            if option.parts:
+                value = option.joined(value, self._values_of(option.parts), name)
+            values[name] = value
+        return {name: value for name, value in values.items() if value is not None}

@@ -15,8 +15,9 @@ import stagewise as sw
 from stagewise import parsing
 from stagewise.cli import options as o
 from stagewise.cli import output
-from stagewise.cli.flags import under
+from stagewise.cli.flags import Flags, under
 from stagewise.errors import StagewiseError
+from stagewise.options.variation import Variation
 
 _CONNECT_SECONDS = 10
 
@@ -37,9 +38,15 @@ class TruthOptions:
         return values
 
 
+class TrueVariation(Flags, owner=Variation, panel="Truth", prefix="true_", about="In truth: "):
+    pass
+
+
 def simulate(
     *,
-    stages: Annotated[str, Option(help="The stages' sizes: 12,24,24 or 5x24.")],
+    stages: Annotated[
+        list[str], Option(help="The stages' sizes: 12,24,24 or 5x24. Repeat it to compare.")
+    ],
     dose_range: o.Range = None,
     criterion: o.Criterion = None,
     trials: Annotated[int, Option(help="How many studies to simulate.")] = 1000,
@@ -58,6 +65,7 @@ def simulate(
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
     truth_options: TruthOptions,
+    true_variation: TrueVariation,
     model_options: o.ModelFlags,
     guess_options: o.GuessFlags,
     analysis: o.AnalysisFlags,
@@ -73,10 +81,12 @@ def simulate(
         protocol.values().get("levels") or dose_range or options.get("dose_range")
     )
     options |= protocol.values() | analysis.values()
+    layouts = [parsing.typed_stages(each) for each in stages]
     options |= o.given(
         model=model,
         truth=truth_options.build(model),
-        stages=parsing.typed_stages(stages),
+        stages=layouts if len(layouts) > 1 else layouts[0],
+        true_variation=Variation(**true_variation.values()) if true_variation.values() else None,
         dose_range=dose_range,
         criterion=criterion,
         trials=trials,
@@ -99,7 +109,9 @@ def simulate(
     with _cluster(dask) as executor:
         compared = sw.compare(policies=policies, executor=executor, **options)
     _write(compared, csv, plot)
-    output.show_result(compared if len(policies) > 1 else compared[min(policies)], as_json)
+    output.show_result(
+        compared if len(compared.results) > 1 else next(iter(compared.results.values())), as_json
+    )
 
 
 def _from_study(db: str, name: str) -> dict[str, Any]:

@@ -13,11 +13,14 @@ Point = tuple[Values, Array]
 
 
 class Tangent(NamedTuple):
-    """The gradient W of 1/loss at a design, as a quadratic form, and the design's value under
-    it."""
+    """The gradient W of 1/loss at a design, as a quadratic form, and the design's value under it.
+
+    `offset` is the part of any design's value that does not come from its information.
+    """
 
     form: Any
     value: Values
+    offset: Values = 0.0
 
 
 @dataclass
@@ -61,8 +64,7 @@ class Problem(Batch):
         raise NotImplementedError
 
     def other_tangent(self, support: "Support", bound: Any) -> Tangent | None:
-        """Where the loss has a corner, the tangent that gives the best `bound(problem,
-        tangent)`."""
+        """Where the loss has a corner, the tangent that gives the best `bound`."""
         return None
 
     @property
@@ -94,7 +96,7 @@ class Problem(Batch):
 
     def ceiling(self, tangent: Tangent, sensitivity: Array) -> Array:
         """The most that a stage of this mean sensitivity can be worth, beside `tangent.value`."""
-        return np.asarray(tangent.form.inner(self.earlier) + sensitivity)
+        return np.asarray(tangent.offset + tangent.form.inner(self.earlier) + sensitivity)
 
     def sensitivity(self, form: Any, c: Array) -> Array:
         """What the stage would be worth at c, as judged by the loss's gradient `form`."""

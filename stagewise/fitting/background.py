@@ -25,7 +25,7 @@ class Background:
     n: float
     y: float
 
-    def _of_controls(self, rate: Values) -> Values:
+    def of_controls(self, rate: Values) -> Values:
         return xlogy(self.y, rate) + xlog1py(self.n - self.y, -rate)
 
     def estimate(self, data: Observations) -> float:
@@ -42,7 +42,7 @@ class Background:
             log_likelihood = np.nan_to_num(step_limit(data, curve)[0])
             if found.status[0] == Status.OK:
                 log_likelihood = data.log_likelihood(curve, found.theta)
-            return -float(log_likelihood[0] + self._of_controls(rate))
+            return -float(log_likelihood[0] + self.of_controls(rate))
 
         highest = min(0.99, 0.1 + affected / total)
         grid = np.maximum(highest * np.linspace(0, 1, 13) ** 2, _NONE / 10)
@@ -76,6 +76,6 @@ class Background:
             rest = np.log1p(-rate)[..., None, :]
             responded = np.logaddexp(np.log(rate)[..., None, :], rest + log_p)
             rows = y * responded + (data.n - y) * (rest + log_q)
-            return np.asarray(-rows.sum(axis=-2) - self._of_controls(rate))
+            return np.asarray(-rows.sum(axis=-2) - self.of_controls(rate))
 
         return -objective(golden_share(objective, steps=30))

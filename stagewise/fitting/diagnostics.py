@@ -20,6 +20,13 @@ _DRIFT_LEVEL = 0.01
 """Stricter than usual, because this test is made again after every stage."""
 
 
+NO_DOSE_EFFECT = Notice(
+    "no-dose-effect",
+    "The data show no clear effect of dose, so the curve is not to be trusted yet. "
+    "Test a wider range of doses, or more subjects.",
+)
+
+
 def control_notices(model: Model, data: Data) -> Iterator[Notice]:
     """Where doses go below 0, as logarithms do, dose 0 is no control."""
     if (
@@ -59,11 +66,7 @@ def fit_notices(
             "to be trusted.",
         )
     elif not has_effect:
-        yield Notice(
-            "no-dose-effect",
-            "The data show no clear effect of dose, so the curve is not to be trusted yet. "
-            "Test a wider range of doses, or more subjects.",
-        )
+        yield NO_DOSE_EFFECT
     elif fit.slope[0] * model.sign < 0:
         yield wrong_direction(model)
     pearson, df = goodness.pearson[0], goodness.df[0]

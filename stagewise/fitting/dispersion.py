@@ -88,14 +88,24 @@ class PureErrorTest(NamedTuple):
         return f"F {number(self.statistic)} on {self.df} and {self.replicate_df} df"
 
 
-def replicate_rows(model: Model, data: Data) -> Observations:
+def vessel_rows(model: Model, data: Data) -> Observations:
+    """A row for each vessel, in order of stage."""
+    rows = replicate_rows(model, data, join_singles=False)
+    order = np.argsort(rows.stage[:, 0], kind="stable")
+    x, n, y, stage = (part[order] for part in (rows.x, rows.n, rows.y, rows.stage))
+    return Observations(x, n, model.family.total(n, y), 0.0, float(len(x)), stage)
+
+
+def replicate_rows(model: Model, data: Data, *, join_singles: bool = True) -> Observations:
     """The rows that lack of fit is measured on: as recorded, but for parts of one group."""
     used = data.take(model.is_informative(data.dose) & (data.n > 0))
     group = np.arange(len(used))
     if model.family.has_ceiling:
         stage, dose = (np.unique(part, return_inverse=True)[1] for part in (used.stage, used.dose))
         cell = np.unique(stage * (dose.max() + 1) + dose, return_inverse=True)[1]
-        group = np.where((used.n == 1) | _split_by_outcome(used, stage, cell), -1 - cell, group)
+        group = np.where(
+            (used.n == 1) & join_singles | _split_by_outcome(used, stage, cell), -1 - cell, group
+        )
     _, first, group = np.unique(group, return_index=True, return_inverse=True)
     n, y = np.bincount(group, used.n), np.bincount(group, used.response)
     stages = np.unique(used.stage[first], return_inverse=True)[1]

@@ -2,26 +2,32 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from stagewise.arrays import Array, frozen, ignoring_float_errors
 from stagewise.data import Data, trend
-from stagewise.display import Displayed, Section, Table, exact, number, percent, plural, strict_json
-from stagewise.errors import Notice, StagewiseError, one_of
-from stagewise.fitting import diagnostics, no_estimate, one_partial
+from stagewise.display import Displayed, Section, exact
+from stagewise.errors import Notice, StagewiseError
+from stagewise.fitting import diagnostics, no_estimate, one_partial, other_curves
+from stagewise.fitting.account import Account
 from stagewise.fitting.background import Background
-from stagewise.fitting.dispersion import GoodnessOfFit, PureErrorTest, replicate_rows
-from stagewise.fitting.estimate import Estimate, reported_targets
+from stagewise.fitting.dispersion import GoodnessOfFit, PureErrorTest, replicate_rows, vessel_rows
+from stagewise.fitting.estimate import Estimate
 from stagewise.fitting.existence import Status
 from stagewise.fitting.glm import fit_glm
-from stagewise.fitting.intervals import METHODS, Inference, checked_level
+from stagewise.fitting.intervals import Inference, checked_level
 from stagewise.fitting.observations import Observations
+from stagewise.fitting.variation import words
+from stagewise.fitting.variation.posterior import allowing_for, check_suits
+from stagewise.fitting.variation.shifts import Shifts, stage_shifts
 from stagewise.models import Model, Target
 from stagewise.models.binary import BinaryCurve, WithBackground
 from stagewise.options.study import Analysis
+from stagewise.options.variation import Variation
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +37,8 @@ class Fit(Displayed):
     `cov` is the inverse expected information; for rates it is scaled by RSS/df. Intervals
     multiply it by `heterogeneity`. `background` is the fixed or estimated background response.
     `bracket` holds the doses between which separated data switch. `p_value` tests lack of fit.
+    `variation` holds the SDs that the fit allows for: all 0 for a plain fit, and None if they are
+    to be estimated but cannot be yet. With any, the curve is the average over days and vessels.
     """
 
     model: Model
@@ -46,7 +54,10 @@ class Fit(Displayed):
     df: int | None = None
     p_value: float | None = None
     heterogeneity: float = 1.0
-    inference: Inference | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    inference: Inference | None = None
+    variation: Variation | None = field(default_factory=Variation)
+    analysis: Analysis = field(default_factory=Analysis)
 
     @property
     def controls(self) -> Data:
@@ -57,6 +68,77 @@ class Fit(Displayed):
     def fitted_model(self) -> Model:
         """The model with its background as a number, ready to plan or simulate with."""
         return _oriented(self.model, self.data).with_background(self.background)
+
+    @cached_property
+    @ignoring_float_errors
+    def with_variation(self) -> "Fit | None":
+        """For a plain fit of several stages or replicate vessels, the fit that allows for those."""
+        if self.analysis.allows_for_variation or self.inference is None:
+            return None
+        if not words.can_show_variation(self.model, vessel_rows(self.model, self.data)):
+            return None
+        other = _allowing_for(
+            replace(self, analysis=Analysis(variation="estimate")), self.inference
+        )
+        return other if other.variation else None
+
+    @cached_property
+    def _rivals(self) -> dict[str, "Fit"]:
+        """The other usual curves that fit about as well as the best."""
+        own = Analysis(heterogeneity=self.analysis.heterogeneity)
+        models = [self.model, *other_curves.rivals(self.model)]
+        fits = [fit for each in models if (fit := fit_data(each, self.data, own)).inference]
+        deviances = np.array([fit._deviance for fit in fits])
+        most = deviances.min() + other_curves.MOST_DEVIANCE * fits[deviances.argmin()].heterogeneity
+        good = [fit for fit, own in zip(fits, deviances, strict=True) if own <= most]
+        if self.analysis.allows_for_variation:
+            good = [fit_data(fit.model, self.data, self.analysis) for fit in good]
+        return {other_curves.label(fit.model): fit for fit in good if fit.model != self.model}
+
+    @property
+    def _deviance(self) -> float:
+        """Up to a constant. The controls count, as each curve has its own background."""
+        known = self._require_estimate("curve")
+        value = known.data.log_likelihood(known.model.curve, known.theta)[0]
+        return -2 * float(
+            value + (known.background.of_controls(self.background) if known.background else 0)
+        )
+
+    @ignoring_float_errors
+    def other_curves(
+        self, target: str | Target, method: str = "fieller", level: float = 0.95
+    ) -> dict[str, Estimate]:
+        """What the other usual yes-or-no curves give, if they too fit the data, by their names.
+
+        Args:
+            target: An effective dose, such as "LD99".
+            method: For the intervals: "fieller" (the default), "profile" or "delta".
+            level: The confidence level, as a share; 0.95 by default.
+
+        >>> round(fit.ed(99).value), round(fit.other_curves("ED99")["probit"].value)
+        (332, 188)
+        """
+        named = target if isinstance(target, Target) else Target.named(target)
+        self._require_estimate(named.name)
+        if not (self.model.family.has_ceiling and named.percent):
+            raise StagewiseError("Other curves are compared for yes-or-no data. Ask for an ED.")
+        fits = ((name, fit._require_estimate("curve")) for name, fit in self._rivals.items())
+        return {name: Estimate.of(each, named, method, level) for name, each in fits}
+
+    def in_the_tail(self, target: Target, own: Estimate) -> dict[str, Estimate]:
+        """The other curves, if the target lies where their choice matters."""
+        is_far = own.trusted and other_curves.is_in_a_tail(self.model, target)
+        return self.other_curves(target, own.method, own.level) if is_far and self.inference else {}
+
+    def stage_shifts(self) -> Shifts:
+        """How far each stage's results lie from the curve: `stages`, `values` and `errors`.
+
+        They are on the model's dose scale, or for rates in ln dose.
+
+        >>> sw.fit(model, data + data).stage_shifts().stages.tolist()
+        [1, 2]
+        """
+        return stage_shifts(self._require_estimate("curve"), self.data)
 
     def ed(self, percent: float, method: str = "fieller", level: float = 0.95) -> Estimate:
         """The dose that gives a share of the full response, with its interval, in dose units.
@@ -86,7 +168,7 @@ class Fit(Displayed):
         3.01
         """
         named = target if isinstance(target, Target) else Target.named(target)
-        if limits := self._limits_alone(named, level):
+        if limits := self.limits_alone(named, level):
             return limits
         inference = self._require_estimate(named.name)
         estimate = Estimate.of(inference, named, method, level)
@@ -99,7 +181,10 @@ class Fit(Displayed):
         trusted = math.isfinite(estimate.value) and not (
             "extrapolated" in codes and codes & {"no-dose-effect", "wrong-shape"}
         )
-        return replace(estimate, warnings=notices, trusted=trusted)
+        estimate = replace(estimate, trusted=trusted)
+        others = self.in_the_tail(named, estimate)
+        notices += tuple(other_curves.disagreement(self.model, estimate, others))
+        return replace(estimate, warnings=notices)
 
     def predict(self, dose: Any) -> Array:
         """One subject's expected response.
@@ -126,7 +211,7 @@ class Fit(Displayed):
         return self._require_estimate("curve").band(np.asarray(dose, dtype=float), level)
 
     @ignoring_float_errors
-    def _limits_alone(self, target: Target, level: float) -> Estimate | None:
+    def limits_alone(self, target: Target, level: float) -> Estimate | None:
         """With one partial response there is no estimate of ED50, but it does have limits."""
         curve = self.model.curve
         if self.status != "separated" or target.percent != 50 or self.background:
@@ -162,7 +247,8 @@ class Fit(Displayed):
                 f"{estimate.name} is {side} dose tested ({exact(end)}), so it is extrapolated.",
             )
         if math.isinf(estimate.upper) or math.isinf(estimate.lower):
-            hint = " The profile interval may still be bounded." * (estimate.method == "fieller")
+            is_plain = estimate.method == "fieller" and not self.analysis.allows_for_variation
+            hint = " The profile interval may still be bounded." * is_plain
             yield Notice("unbounded-interval", f"The data do not bound {estimate.name} yet.{hint}")
 
     def sections(
@@ -172,95 +258,12 @@ class Fit(Displayed):
         method: str = "fieller",
         level: float = 0.95,
     ) -> list[Section]:
-        method, level = one_of(method, METHODS, "interval method"), checked_level(level)
-        blocks: list[str | Table] = [self._summary()]
-        notices = list(self.warnings)
-        if self.inference is None:
-            blocks += [str(notice) for notice in notices if notice.code == self.status]
-            for target in reported_targets(self.model, wanted):
-                if limits := self._limits_alone(target, level):
-                    blocks.append(Table(limits.header(), [limits.row(unit)]))
-        else:
-            targets = reported_targets(self.model, wanted)
-            estimates = [self.estimate(target, method, level) for target in targets]
-            units = [unit * self.model.is_dose(target) for target in targets]
-            rows = [each.row(its_unit) for each, its_unit in zip(estimates, units, strict=True)]
-            blocks += [Table(estimates[0].header(), rows), self._curve_line()]
-            notices += [
-                n
-                for each in estimates
-                for n in each.warnings
-                if each.trusted or n.code == "extrapolated"
-            ]
-        if len(controls := self.controls):
-            blocks.append(self._controls_line(controls))
-        cautions = [notice for notice in notices if notice.code != self.status]
-        return [Section("What we know", [*blocks, *cautions])]
-
-    def _summary(self) -> str:
-        doses = plural(np.unique(self.data.dose).size, "dose")
-        subjects = self.model.family.size_in_words(self.data.n)
-        return f"Model: {self.model}" + (f"; {subjects} at {doses}." if len(self.data) else ".")
-
-    def _curve_line(self) -> str:
-        if self.model.family.has_scale:
-            spread = number(math.sqrt((self.pearson or 0) / self.df)) if self.df else "unknown"
-            line = f"Residual standard deviation {spread} on {self.df} df"
-            if self.p_value is not None:
-                line += f"; lack of fit against the replicates, p = {self.p_value:.2g}"
-            return f"{line}."
-        line = f"α {number(self.alpha or 0, 6)}, β {number(self.beta or 0, 6)}"
-        if self.model.background == "estimate":
-            line += f", background {percent(self.background, 1)}"
-        if self.p_value is not None:
-            line += f"; lack of fit X² {number(self.pearson or 0)} on {self.df} df"
-            line += f", p = {self.p_value:.2g}"
-        if self.model.curve.measures_from_zero and self.model.has_effective_doses:
-            change = "lowers" if (self.beta or 0) < 0 else "raises"
-            line += f". EDp is the dose that {change} the count by p% from that at dose 0"
-        return f"{line}."
-
-    def _controls_line(self, controls: Data) -> str:
-        use = (
-            "used for the background" if self.model.background == "estimate" else "not in the curve"
-        )
-        tally = self.model.family.result_in_words(controls.n, controls.response)
-        return f"Controls at dose 0: {tally} (kept; {use})."
+        return [Account(self, wanted, method, level).section(unit)]
 
     def to_dict(
         self, wanted: Sequence[Target] = (), method: str = "fieller", level: float = 0.95
     ) -> dict[str, Any]:
-        method, level = one_of(method, METHODS, "interval method"), checked_level(level)
-        percents = [50.0] * self.model.has_effective_doses + [
-            t.percent for t in wanted if t.percent
-        ]
-        unknown = Estimate("", math.nan, math.nan, math.nan, method, level)
-        estimates = {
-            f"{p:.10g}": self.ed(p, method, level)
-            if self.inference
-            else self._limits_alone(Target.ed(p), level) or unknown
-            for p in sorted(percents)
-        }
-        notices = dict.fromkeys(
-            [*self.warnings, *(n for e in estimates.values() for n in e.warnings)]
-        )
-        names = "status", "alpha", "beta", "cov", "pearson", "df", "p_value", "heterogeneity"
-        controls = self.controls
-        return {
-            **strict_json(
-                {name: getattr(self, name) for name in (*names, "background", "bracket")}
-            ),
-            "ed": {key: estimate.to_dict() for key, estimate in estimates.items()},
-            "parameters": {
-                target.name: self.estimate(target, method, level).to_dict()
-                for target in reported_targets(self.model, wanted)
-                if target.percent is None and self.inference
-            },
-            "subjects": self.data.subjects,
-            "controls": {"n": controls.subjects, "response": float(controls.response.sum())},
-            "model": self.model.to_dict(),
-            "warnings": [vars(notice) for notice in notices],
-        }
+        return Account(self, wanted, method, level).to_dict()
 
 
 @ignoring_float_errors
@@ -272,6 +275,7 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
         )
     model = model.scaled_for(data.dose)
     data.check(model)
+    check_suits(analysis.variation, model)
     pooled, controls = Observations.of(model, data), data.take(~model.is_informative(data.dose))
     background, rate, oriented = None, model.background, _oriented(model, data)
     if rate == "estimate":
@@ -286,7 +290,12 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
     if status != Status.OK:
         gap = no_estimate.bracket(known, data) if status == Status.SEPARATED else None
         reasons = no_estimate.explain(status, known, data)
-        return Fit(model, data, status.label, (*reasons, *notices), rate, gap)
+        given = {"none": Variation(), "estimate": None}.get(
+            str(analysis.variation), analysis.variation
+        )
+        assert not isinstance(given, str)
+        found_out = status.label, (*reasons, *notices), rate, gap
+        return Fit(model, data, *found_out, variation=given, analysis=analysis)
 
     theta = found.theta
     information = pooled.information(known.curve, theta)
@@ -304,7 +313,7 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
     factor = 1.0 if model.family.has_scale else float(dispersion[0])
     test = PureErrorTest.of(pooled, goodness.pearson[0]) if model.family.has_scale else None
     testable = goodness.grouped[0] and goodness.df[0] > 0
-    return Fit(
+    plain = Fit(
         model,
         data,
         status.label,
@@ -318,6 +327,36 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
         p_value=float(goodness.p_value[0]) if testable else test.p_value if test else None,
         heterogeneity=factor,
         inference=inference,
+        analysis=analysis,
+    )
+    return _allowing_for(plain, inference) if analysis.allows_for_variation else plain
+
+
+def _allowing_for(plain: Fit, inference: Inference) -> Fit:
+    model, given = inference.model, plain.analysis.variation
+    if model.family.has_scale and not plain.df:
+        return replace(plain, variation=given if isinstance(given, Variation) else None)
+    mixture = allowing_for(given, inference, vessel_rows(model, plain.data))
+    stage, vessel, gain = mixture.sds[:, 0].tolist()
+    variation = given if isinstance(given, Variation) else Variation(stage, vessel, gain=gain)
+    # Scatter and stages that differ are now expected, and no longer faults.
+    outdated = {"heterogeneity", "stage-disagrees", "lack-of-fit", "wrong-shape"}
+    if model.family.has_scale and not mixture.data.stage.max():
+        outdated = set()
+    notices = [each for each in plain.warnings if each.code not in outdated]
+    codes = {notice.code for notice in notices}
+    if mixture.slope_z[0] < 1.96 and not codes & {"no-dose-effect", "wrong-shape"}:
+        notices.insert(0, diagnostics.NO_DOSE_EFFECT)
+    notices += words.notices(variation, mixture, known=variation is given)
+    return replace(
+        plain,
+        warnings=tuple(notices),
+        alpha=float(mixture.theta[0, 0]),
+        beta=float(mixture.theta[1, 0]),
+        cov=frozen(mixture.matrix[..., 0]),
+        heterogeneity=1.0,
+        inference=mixture,
+        variation=variation,
     )
 
 

@@ -1,7 +1,8 @@
 """Confidence intervals for one target, on whole batches of fits."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -38,6 +39,8 @@ class Inference(Batch):
     dispersion: Values = 1.0
     df: Values = np.inf
     background: Background | None = None
+    sds: Array | None = None
+    """If it allows for variation, the typical value of each SD of a `Variation`, a row each."""
 
     @classmethod
     def at(cls, model: Model, data: Observations, theta: Theta) -> "Inference":
@@ -77,10 +80,19 @@ class Inference(Batch):
         widening = self.dispersion * np.square(self.quantile(0.95) / special.ndtri(0.975))
         return np.asarray(np.where(widening > 0, widening, 1.0) + np.zeros_like(self.slope))
 
-    def after(self, added: Any, subjects: float) -> "Inference":
-        """What to expect once more subjects are run, if the estimates stay where they are."""
-        df = self.df + subjects if self.model.family.has_scale else self.df
-        return replace(self, information=self.information + added, df=df)
+    @property
+    def planning_information(self) -> Any:
+        """That of the data as the planner counts it, if it is at hand."""
+        return None if self.background else self.information
+
+    def after(self, stage: Observations, subjects: float, times: float = 1, days: int = 1) -> Self:
+        """What to expect after `days` of `times` this stage, if the estimates stay as they are.
+
+        `subjects` is how many each day then has.
+        """
+        added = replace(stage, n=stage.n * stage.copies).information(self.model.curve, self.theta)
+        df = self.df + subjects * days if self.model.family.has_scale else self.df
+        return replace(self, information=self.information + added * (times * days), df=df)
 
     def quantile(self, level: float) -> Array:
         tail = (1 + level) / 2
@@ -92,22 +104,8 @@ class Inference(Batch):
         """The estimate and its limits, in dose units if it is a dose. An open end is 0 or ±inf."""
         method, model = one_of(method, METHODS, "interval method"), self.model
         model.check_target(target)
-        quantile = self.quantile(checked_level(level))
-        ratio = target.ratio(model.curve, self.theta)
-        value, gradient, relative = ratio.value, ratio.gradient, ratio.relative_gradient
-        error = np.sqrt(self.covariance(gradient, gradient))
-        if method == "delta":
-            below, above = -quantile * error, quantile * error
-        elif method == "fieller":
-            # The shifts d with d² = t²·Var(estimate − d·log bottom), the roots of a quadratic.
-            cross = quantile**2 * self.covariance(gradient, relative)
-            one_minus_g = 1 - quantile**2 * self.covariance(relative, relative)
-            one_minus_g = np.where(one_minus_g > 0, one_minus_g, np.nan)
-            reach = np.sqrt(cross**2 + one_minus_g * (quantile * error) ** 2)
-            below, above = (-cross - reach) / one_minus_g, (-cross + reach) / one_minus_g
-        else:
-            drop = self.dispersion * quantile**2 / 2
-            below, above = crossings(profile_of(model.curve, self, target), error, drop)
+        value = target.ratio(model.curve, self.theta).value
+        below, above = self.shifts(target, method, checked_level(level))
         lower = np.where(np.isnan(value + below), -np.inf, value + below)
         upper = np.where(np.isnan(value + above), np.inf, value + above)
         if model.is_never_negative(target):
@@ -116,12 +114,30 @@ class Inference(Batch):
             return model.to_dose(value), model.to_dose(lower), model.to_dose(upper)
         return value, lower, upper
 
+    def shifts(self, target: Target, method: str, level: float) -> tuple[Array, Array]:
+        """From the estimate to each limit, on the model's scale; NaN where there is none."""
+        quantile, ratio = self.quantile(level), target.ratio(self.model.curve, self.theta)
+        gradient, relative = ratio.gradient, ratio.relative_gradient
+        error = np.sqrt(self.covariance(gradient, gradient))
+        if method == "delta":
+            return -quantile * error, quantile * error
+        if method == "profile":
+            drop = self.dispersion * quantile**2 / 2
+            below, above = crossings(profile_of(self.model.curve, self, target), error, drop)
+            return below, above
+        # The shifts d with d² = t²·Var(estimate − d·log bottom), the roots of a quadratic.
+        cross = quantile**2 * self.covariance(gradient, relative)
+        one_minus_g = 1 - quantile**2 * self.covariance(relative, relative)
+        one_minus_g = np.where(one_minus_g > 0, one_minus_g, np.nan)
+        reach = np.sqrt(cross**2 + one_minus_g * (quantile * error) ** 2)
+        return (-cross - reach) / one_minus_g, (-cross + reach) / one_minus_g
+
+    def reach(self, gradient: Gradient, level: float) -> Array:
+        """Half the width of the interval for a quantity that is linear in the parameters."""
+        return np.asarray(self.quantile(level) * np.sqrt(self.covariance(gradient, gradient)))
+
     def band(self, dose: Array, level: float) -> tuple[Array, Array]:
         """Limits for the mean at each dose, for a batch of one."""
-        quantile = self.quantile(checked_level(level))
-
-        def reach(gradient: Gradient) -> Array:
-            return np.asarray(quantile * np.sqrt(self.covariance(gradient, gradient)))
-
+        reach = partial(self.reach, level=checked_level(level))
         lower, upper = self.model.curve.band(self.theta, self.model.to_x(dose), reach)
         return lower, upper

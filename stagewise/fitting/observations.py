@@ -9,6 +9,7 @@ from stagewise.arrays import Array, Batch, Values
 from stagewise.data import Data
 from stagewise.design.information import information_of
 from stagewise.design.paper.information import Information
+from stagewise.design.paper.random_effects import RandomEffects
 from stagewise.models import Curve, Model, Theta
 
 
@@ -28,6 +29,8 @@ class Observations(Batch):
     measurements: Values = 0.0
     stage: Values = 0
     group: Values = 0
+    copies: Values = 1
+    """For a planned stage, how many vessels of `n` each row stands for."""
 
     @classmethod
     def of(cls, model: Model, data: Data) -> "Observations":
@@ -81,7 +84,11 @@ class Observations(Batch):
         z = (self.x - spread.mean) / scale * (self.n > 0)
         return Observations(z, self.n, self.y), spread.mean, scale
 
-    def information(self, curve: Curve, theta: Theta) -> Any:
+    def information(self, curve: Any, theta: Theta, effects: RandomEffects | None = None) -> Any:
+        """With `effects`, each row is a vessel, and they are in order of stage."""
+        if effects:
+            stage = np.broadcast_to(self.stage, self.x.shape)[:, 0]
+            return effects.information(curve, theta, self.x, self.n, stage)
         return information_of(curve, theta, self.x, self.n)
 
     def log_likelihood(self, curve: Curve, theta: Theta) -> Array:

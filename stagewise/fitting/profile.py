@@ -77,7 +77,9 @@ def _highest(
     return np.asarray(-objective(minimise(objective, state, grid, tolerance)[None], state)[0])
 
 
-def crossings(profile: Profile, error: Array, drop: Array, top: Any = None) -> list[Array]:
+def crossings(
+    profile: Profile, error: Array, drop: Array, top: Any = None, steps: int = 30
+) -> list[Array]:
     """How far each way the profile is `drop` below its `top`; NaN if it never is.
 
     Bisection runs on an angle whose tangent is the shift, so infinity is an ordinary end.
@@ -86,7 +88,7 @@ def crossings(profile: Profile, error: Array, drop: Array, top: Any = None) -> l
     for side in (-1, 1):
         inner, outer = np.zeros_like(error), np.full_like(error, side * (np.pi / 2 - 1e-7))
         bounded = profile(error * np.tan(outer)) < floor
-        for _ in range(30):
+        for _ in range(steps):
             middle = (inner + outer) / 2
             beyond = profile(error * np.tan(middle)) < floor
             inner, outer = np.where(beyond, inner, middle), np.where(beyond, middle, outer)

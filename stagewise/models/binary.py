@@ -15,6 +15,9 @@ from stagewise.models.curve import Ratio, Theta
 from stagewise.models.families import BINOMIAL
 from stagewise.models.two_parameter import Likelihood, LinearPredictorCurve
 
+_NORMAL_NODES = np.linspace(-6, 6, 121)
+_NORMAL_WEIGHTS = special.softmax(-(_NORMAL_NODES**2) / 2)
+
 
 class Tails(NamedTuple):
     """log P, log(1 − P), the reverse hazard P′/P and the hazard P′/(1 − P)."""
@@ -92,6 +95,30 @@ class BinaryCurve(LinearPredictorCurve):
         score = up - down
         curvature = up * reverse_hazard + down * hazard - score * self.density_slope(c)
         return Likelihood(y * log_p + (n - y) * log_q, score, curvature)
+
+    def averaged_quantile(self, share: float, sd: Array) -> Array:
+        """The c at which `share` respond on average, if each subject's c has a normal error."""
+        (floor, ceiling), errors = self.plateaus, sd[..., None] * _NORMAL_NODES
+        low, high = self.quantile(share) + np.array([-8.0, 8.0]).reshape(2, *[1] * sd.ndim) * sd
+        for _ in range(44):
+            middle = (low + high) / 2
+            mean = self.response(middle[..., None] + errors) @ _NORMAL_WEIGHTS
+            is_above = mean > floor + share * (ceiling - floor)
+            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+        return np.asarray((low + high) / 2)
+
+    @cached_property
+    @ignoring_float_errors
+    def _averaged_tails(self) -> tuple[Array, Array, Array]:
+        sds = self.width * np.r_[0, np.geomspace(0.01, 20, 80)]
+        return sds**2, self.averaged_quantile(0.1, sds), self.averaged_quantile(0.9, sds)
+
+    def averaged(self, sd: Array) -> tuple[Array, Array]:
+        # The average is not quite of the same shape. This one agrees with it at 10% and 90%.
+        variances, *tails = self._averaged_tails
+        low, high = (np.interp(sd**2, variances, each) for each in tails)
+        scale = self.width / (high - low)
+        return self.quantile(0.1) - scale * low, scale
 
     def effective_dose(self, theta: Theta, share: float) -> Ratio:
         return Ratio(self.quantile(share) - theta[0], (-1.0, 0.0), theta[1], (0.0, 1.0))
@@ -334,6 +361,9 @@ class WithBackground(BinaryCurve):
     @property
     def plateaus(self) -> tuple[float, float]:
         return (0.0, 1 - self.rate) if self.falling else (self.rate, 1.0)
+
+    def averaged(self, sd: Array) -> tuple[Array, Array]:
+        return self.base.averaged(sd)
 
     def affected(self, n: Values, y: Values) -> Values:
         """How many subjects had the outcome that the background causes."""

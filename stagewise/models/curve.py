@@ -128,6 +128,10 @@ class Curve:
         """The x of a first stage, at shares `steps` of the way."""
         return np.asarray(start + (stop - start) * steps)
 
+    def shifted(self, theta: Theta, shift: Values, gain: Values = 0.0) -> Theta:
+        """The curve moved up the dose axis, in the units of a `Variation`, and scaled by e^gain."""
+        raise StagewiseError("This curve cannot vary between days. Leave the variation out.")
+
     # Designs are searched on an axis of positions c, along which the curve changes at a steady
     # pace. By default that is the logarithm of the dose, made linear near 0.
 

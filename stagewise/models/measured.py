@@ -38,6 +38,9 @@ class LogLinear(LinearPredictorCurve, name="poisson"):
         expected = n * np.exp(np.minimum(c, 600))
         return Likelihood(y * c - expected, y - expected, expected)
 
+    def averaged(self, sd: Array) -> tuple[Array, Array]:
+        return sd**2 / 2, np.ones_like(sd)
+
     def effective_dose(self, theta: Theta, share: float) -> Ratio:
         change = np.where(np.less(theta[1], 0), math.log1p(-share), math.log1p(share))
         return Ratio(change, (0.0, 0.0), theta[1], (0.0, 1.0))
@@ -87,6 +90,13 @@ class MichaelisMenten(TwoParameterCurve, name="michaelis-menten"):
 
     def reframe(self, theta: Theta, gradient: Gradient) -> Any:
         return gradient[0], gradient[0] + theta[1] / theta[0] * gradient[1]
+
+    def shifted(self, theta: Theta, shift: Values, gain: Values = 0.0) -> Theta:
+        return theta[0] * np.exp(gain), theta[1] * np.exp(shift)
+
+    def random_effects(self, theta: Theta, sds: Array) -> tuple[Values, tuple[Any, ...]]:
+        # Vmax·c changes by Vmax·c·(c − 1) with ln Km. A vessel's own error is in the residuals.
+        return 0.0, ((-sds[0] * theta[0], sds[0] * theta[0]), (sds[2] * theta[0], 0.0))
 
     def ladder(self, start: Array, stop: Array, steps: Array) -> Array:
         # Km could be anywhere on a log scale, and dose 0 says nothing of it.

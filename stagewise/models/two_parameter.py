@@ -59,6 +59,13 @@ class TwoParameterCurve(Curve):
         peak = self.peak(lower, upper)
         return peak, np.fmin(upper - lower, 1 / (4 / self.width + np.abs(self.psi_slope(peak))))
 
+    def random_effects(self, theta: Theta, sds: Array) -> tuple[Values, tuple[Any, ...]]:
+        """For the SDs of a `Variation`, a row each: a vessel's SD in c, and a day's effects.
+
+        One SD of a day's effect (u₀, u₁) adds √Ψ·(u₀ + u₁c) standard errors to a subject's mean.
+        """
+        raise NotImplementedError
+
     def from_doses(self, x50: float, x90: float | None, sign: float) -> tuple[float, float]:
         """The parameters with this ED50 and, where the curve needs one, this ED90."""
         raise StagewiseError("A model given by Ψ alone has no effective doses. Guess α and β.")
@@ -105,6 +112,16 @@ class LinearPredictorCurve(TwoParameterCurve):
     def reframe(self, theta: Theta, gradient: Gradient) -> Any:
         # (1, c) = A·(1, x) with A = [[1, 0], [α, β]], and a gradient changes as the regressor does.
         return gradient[0], theta[0] * gradient[0] + theta[1] * gradient[1]
+
+    def shifted(self, theta: Theta, shift: Values, gain: Values = 0.0) -> Theta:
+        return theta[0] - theta[1] * shift, theta[1]
+
+    def random_effects(self, theta: Theta, sds: Array) -> tuple[Values, tuple[Any, ...]]:
+        return sds[1] * np.abs(theta[1]), ((sds[0] * theta[1], 0.0),)
+
+    def averaged(self, sd: Array) -> tuple[Array, Array]:
+        """(a, b) such that the mean response at c plus a normal error is about that at a + b·c."""
+        raise NotImplementedError
 
     def mean(self, theta: Theta, x: Values) -> Array:
         return self.response(np.clip(self.position(theta, x), -1e100, 1e100))

@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from functools import cache
 from typing import Any, TypeVar, get_type_hints
@@ -32,6 +32,18 @@ class Option:
     flag: str = ""
     """If not the option's own name."""
     metavar: str | None = None
+    parts: Any = None
+    """A declared class whose own flags and fields, if any is given, make up this option's value."""
+
+    def joined(self, value: Any, parts: Mapping[str, Any], name: str) -> Any:
+        if not (given := {key: part for key, part in parts.items() if part is not None}):
+            return value
+        if value not in (None, "known"):
+            flag = (declared(self.parts)[min(given)].flag or min(given)).replace("_", "-")
+            raise StagewiseError(
+                f'With --{flag}, the {name} is known, not "{value}". Give just one.'
+            )
+        return self.parts(**given)
 
 
 def _declared(owner: type) -> dict[str, Option]:
@@ -42,6 +54,13 @@ def _declared(owner: type) -> dict[str, Option]:
 
 declared: Callable[[type], dict[str, Option]] = cache(_declared)
 """A class's options, in order."""
+
+
+def with_parts(owner: type) -> Iterator[tuple[str, Option]]:
+    """A class's options, each followed by those of its parts."""
+    for name, option in declared(owner).items():
+        yield name, option
+        yield from with_parts(option.parts) if option.parts else ()
 
 
 def check_names(owner: type, given: Mapping[str, Any], what: str) -> None:
@@ -77,6 +96,10 @@ class Declared:
         """The options that are not at their defaults."""
         defaults = self.defaults()
         return {name: value for name, value in self.values().items() if value != defaults[name]}
+
+    def chosen_json(self) -> dict[str, Any]:
+        pairs = self.chosen().items()
+        return {name: v.values() if isinstance(v, Declared) else v for name, v in pairs}
 
     def in_words(self) -> dict[str, str]:
         return {name: declared(type(self))[name].words(v) for name, v in self.chosen().items()}

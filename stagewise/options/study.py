@@ -12,7 +12,8 @@ from stagewise.errors import (
 )
 from stagewise.options.declaration import Declared, Option, among
 from stagewise.options.protocol import Rules
-from stagewise.options.values import NUMBER, WHOLE
+from stagewise.options.values import NUMBER, TEXT, WHOLE
+from stagewise.options.variation import Variation, checked_variation
 
 
 def _ratio(value: Any, _: str) -> float:
@@ -72,6 +73,27 @@ class Analysis(Declared):
             choices={"auto": "if the data show it", "on": "always", "off": "never"},
         ),
     ] = "auto"
+    variation: Annotated[
+        str | Variation,
+        Option(
+            "Allow for differences between days and vessels: none (the default) or estimate. Known "
+            "SDs can be given instead.",
+            "Days and vessels",
+            TEXT._replace(json=str | dict[str, float]),
+            checked_variation,
+            lambda value: "estimated" if value == "estimate" else str(value),
+            choices={
+                "estimate": "may differ: estimate how much",
+                "known": "differ by known SDs",
+                "none": "are all alike",
+            },
+            parts=Variation,
+        ),
+    ] = "none"
+
+    @property
+    def allows_for_variation(self) -> bool:
+        return self.variation != "none"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +122,7 @@ class AnalysisKeywords(TypedDict, total=False):
     """An editor can only read keywords that are spelt out."""
 
     heterogeneity: str
+    variation: str | Variation
 
 
 class SimulationKeywords(AnalysisKeywords, Rules, total=False):

@@ -82,6 +82,13 @@ def notices(
         yield Notice(
             "no-controls", "The background is estimated without controls. Add some to the protocol."
         )
+    is_pooled = not planner.protocol.vessel(model.family) and solution.stage.counts.max() > 10
+    if fit and fit.analysis.allows_for_variation and is_pooled:
+        yield Notice(
+            "no-block",
+            "No block is set, so each dose will count as one vessel, which tells less than "
+            "several. If subjects go in cups, cages or wells, set --block to the number in each.",
+        )
     if move == Move.OPTIMISE:
         yield from _targets_out_of_range(planner, solution.space.theta[:, 0])
     elif fit and tested.size:

@@ -13,6 +13,7 @@ from stagewise.design.general.problem import MatrixProblem
 from stagewise.design.paper.classes import SupportClass, complete_class
 from stagewise.design.paper.information import Information
 from stagewise.design.paper.problem import AxisProblem
+from stagewise.design.paper.random_effects import RandomEffects
 from stagewise.design.problem import Problem
 from stagewise.errors import StagewiseError
 from stagewise.fitting.observations import Observations
@@ -33,6 +34,8 @@ class DesignSpace(Batch):
     theta: Array
     inflation: Values = 1.0
     """How much heterogeneity, and Student's t, widen the fit's squared intervals."""
+    effects: RandomEffects | None = None
+    vessel_size: float = 1.0
 
     def position(self, dose: Values) -> Array:
         return np.asarray(self.model.curve.position(self.theta, self.model.to_x(dose)))
@@ -59,7 +62,7 @@ class DesignSpace(Batch):
 
     def information(self, rows: Observations, known: Any = None) -> Any:
         """In the solver's form. `known` is the same as a fit keeps it, if that is at hand."""
-        return known or rows.information(self.model.curve, self.theta)
+        return known or rows.information(self.model.curve, self.theta, self.effects)
 
     def problem(self, criterion: Criterion, earlier: Any, subjects: float) -> Problem:
         """For a stage of `subjects`, after stages with the information `earlier`."""
@@ -103,6 +106,8 @@ class PaperSpace(DesignSpace):
             criterion.loss(curve, self.theta),
             subjects,
             self.inflation if criterion.is_interval else 1.0,
+            self.effects,
+            self.vessel_size,
         )
 
     @property
@@ -200,6 +205,10 @@ class GeneralSpace(DesignSpace):
             raise StagewiseError(
                 "The general solver needs both ends of the range. Give the lowest and highest dose "
                 "that you can run."
+            )
+        if self.effects:
+            raise StagewiseError(
+                "Only the paper's solver allows for variation. Leave the solver out."
             )
         curve = self.model.curve
         loss = criterion.matrix_loss(curve, self.theta)

@@ -1,5 +1,6 @@
 """One study's next stage, with its certificate and what it is expected to buy."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -7,16 +8,21 @@ import numpy as np
 from stagewise.arrays import Array, as_numbers, frozen, ignoring_float_errors
 from stagewise.data import Data
 from stagewise.design.criteria import Criterion
+from stagewise.design.paper.random_effects import RandomEffects
 from stagewise.design.solve import prove
 from stagewise.errors import StagewiseError
+from stagewise.fitting.dispersion import vessel_rows
 from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.existence import Status
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
+from stagewise.fitting.variation.posterior import check_suits
 from stagewise.models import Guess, Model, Theta, TwoParameterCurve
 from stagewise.options.declaration import documenting
 from stagewise.options.protocol import Rules, WholeProtocol
+from stagewise.options.study import Analysis
+from stagewise.options.variation import Variation
 from stagewise.planning import advice
 from stagewise.planning.dose_problem import PaperSpace
 from stagewise.planning.plan import Design, Plan
@@ -34,6 +40,7 @@ def plan(
     *,
     previous: tuple[Any, Any] | Data | None = None,
     solver: str = "auto",
+    variation: Variation | str | None = None,
     **rules: Unpack[Rules],
 ) -> Plan:
     """The best next stage, with its certificate and what it is expected to buy.
@@ -48,6 +55,8 @@ def plan(
         previous: With a guess, the doses and counts of the earlier stages.
         solver: "classes" for the paper's, "exchange" for the general one, or "auto" (the default)
             for the paper's wherever it applies.
+        variation: For a guess or a model, how days and vessels differ: a `Variation`, or
+            "estimate" if that is yet to be learnt. A fit is planned with its own.
         (options)
 
     >>> stage = sw.plan(fit, n=60, dose_range=(1, 128), criterion="LD90")
@@ -55,8 +64,9 @@ def plan(
     ([43.0], [60])
     """
     planner, known, fit = prepare(
-        knowledge, n, dose_range, criterion, previous, Protocol.of(rules), solver
+        knowledge, n, dose_range, criterion, previous, Protocol.of(rules), solver, variation
     )
+    variation = fit.analysis.variation if fit else Analysis(variation=variation or "none").variation
     move = Move(known.move[0])
     solution = planner.solve(known, move, n)
     if not 0 < solution.support.loss[0] < np.inf:
@@ -66,7 +76,7 @@ def plan(
         )
     design, least_loss = _design(solution)
     doses, counts = solution.stage.doses, solution.stage.counts
-    added = stage_information(planner, solution)
+    added = planned_rows(planner, solution)
     loss = solution.space.loss(solution.problem, doses, counts / n)
     efficiency = float(np.fmin(least_loss / loss, 1)[0])
     basis = "search" if move != Move.OPTIMISE else "fit" if fit else "guess"
@@ -86,6 +96,7 @@ def plan(
             advice.notices(planner, solution, move, fit, known.data.x[known.data.n > 0])
         ),
         fit=fit,
+        vessel=planner.protocol.vessel(planner.model.family) if variation != "none" else None,
     )
 
 
@@ -97,6 +108,7 @@ def prepare(
     previous: tuple[Any, Any] | Data | None,
     protocol: Protocol,
     solver: str = "auto",
+    variation: Variation | str | None = None,
 ) -> tuple[Planner, Knowledge, Fit | None]:
     """Check a request, and decide what is known."""
     if not isinstance(knowledge, Fit | Guess | Model):
@@ -106,6 +118,8 @@ def prepare(
             "`previous` goes with a Guess. A fit already knows its earlier stages."
         )
     fit = knowledge if isinstance(knowledge, Fit) else None
+    if fit and variation not in (None, fit.analysis.variation):
+        raise StagewiseError("A fit is planned with its own variation. Give it to fit() instead.")
     model = knowledge if isinstance(knowledge, Model) else knowledge.model
     model = fit.fitted_model if fit else known_background(model)
     earlier = fit.data if fit else design_rows(model, previous or ((), ()), "previous")
@@ -118,11 +132,28 @@ def prepare(
     if isinstance(knowledge, Guess):
         theta = knowledge.theta
         _check_informative(planner, theta)
-        return planner, Knowledge.given(data, theta), None
+        known = Knowledge.given(data, theta)
+        if isinstance(variation, Variation) and variation:
+            known = _with_variation(known, model, earlier, variation)
+        return planner, known, None
     if not model.family.can_be_fitted:
         raise StagewiseError("A model given by Ψ alone needs a guess at α and β to design from.")
     status = Status[fit.status.upper().replace("-", "_")] if fit else Status.NO_DATA
     return planner, planner.assess(data, np.array([status]), fit.inference if fit else None, n), fit
+
+
+def _with_variation(
+    known: Knowledge, model: Model, earlier: Data, variation: Variation
+) -> Knowledge:
+    if model.family.has_scale or not model.family.can_be_fitted:
+        raise StagewiseError(
+            "A guess does not say how large this model's errors are, so the variation cannot be "
+            "weighed against them. Plan from a fit, or without the variation."
+        )
+    check_suits(variation, model)
+    rows = vessel_rows(model, earlier) if known.data.n.any() else known.data
+    sds = np.array([*variation.values().values()])[:, None]
+    return replace(known, data=rows, effects=RandomEffects.of(model.curve, known.theta, sds))
 
 
 def known_background(model: Model) -> Model:
@@ -149,13 +180,14 @@ def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
 
 def design_rows(model: Model, design: tuple[Any, Any] | Data, name: str) -> Data:
     """Doses and their counts or weights, which need not be whole, as data with no responses."""
+    stage: Any = 1
     if isinstance(design, Data):
-        design = design.dose, design.n
+        stage, design = design.stage, (design.dose, design.n)
     if not isinstance(design, tuple | list) or len(design) != 2:
         raise StagewiseError(f"`{name}` is a pair of doses and counts, as in ([2, 8], [10, 10]).")
     doses = as_numbers(design[0], "dose")
     Data(doses, response=0 * doses).check(model)
-    return Data(doses, design[1], 0 * doses)
+    return Data(doses, design[1], 0 * doses, stage=stage)
 
 
 def range_of(model: Model, doses: Array) -> tuple[float, float]:
@@ -180,10 +212,13 @@ def _check_informative(planner: Planner, theta: Theta) -> None:
         )
 
 
-def stage_information(planner: Planner, solution: Solution) -> Any:
-    stage = solution.stage
-    rows = solution.space.rows(stage.doses, stage.counts * planner.protocol.exposure)
-    return rows.information(planner.model.curve, solution.space.theta)
+def planned_rows(planner: Planner, solution: Solution) -> Observations:
+    """A row for each dose of the stage. With variation, its `n` is that of one vessel."""
+    stage, space, protocol = solution.stage, solution.space, planner.protocol
+    rows = space.rows(stage.doses, stage.counts * protocol.exposure)
+    if not (space.effects and protocol.vessel(planner.model.family)):
+        return replace(rows, copies=np.ones_like(rows.n))
+    return replace(rows, n=space.vessel_size * (rows.n > 0), copies=rows.n / space.vessel_size)
 
 
 def _design(solution: Solution) -> tuple[Design, Array]:
@@ -201,6 +236,9 @@ def _design(solution: Solution) -> tuple[Design, Array]:
         solution.criterion.name,
         Guess.at(space.model, space.theta),
         space.sensitivity_terms(problem, form, level),
+        saturation=float(np.ravel(space.effects.vessel)[0] * space.vessel_size)
+        if space.effects
+        else 0.0,
         local=not solution.criterion.homogeneous,
         solver="classes" if isinstance(space, PaperSpace) else "exchange",
     )
@@ -208,7 +246,7 @@ def _design(solution: Solution) -> tuple[Design, Array]:
 
 
 def _forecast(
-    planner: Planner, known: Knowledge, fit: Fit | None, added: Any, n: int
+    planner: Planner, known: Knowledge, fit: Fit | None, added: Observations, n: int
 ) -> tuple[Estimate, ...]:
     model = planner.model
     if fit and fit.inference:
@@ -216,8 +254,13 @@ def _forecast(
     elif model.family.has_scale or not model.family.can_be_fitted:
         return ()  # Without data, the size of the errors is unknown.
     else:
-        now = Inference.at(model, known.data, known.theta)
-    after = now.after(added, n)
+        information = known.data.information(model.curve, known.theta, known.effects)
+        now = Inference(model, known.data, known.theta, information)
+    if known.effects and not fit:
+        day = known.effects.of_stage(model.curve, known.theta, added.x, added.n, added.copies)
+        after = replace(now, information=now.information + day)
+    else:
+        after = now.after(added, n)
     targets = reported_targets(model, planner.criterion.targets)
     return tuple(Estimate.of(after, target) for target in targets)
 
@@ -225,7 +268,7 @@ def _forecast(
 def _repeats(planner: Planner, known: Knowledge, solution: Solution, loss: Array) -> float | None:
     """Losses fall in proportion to the information, so a ratio of losses is one of subjects."""
     problem = solution.problem
-    if np.count_nonzero(known.data.n) < 2 or not planner.criterion.homogeneous:
+    if np.count_nonzero(known.data.n) < 2 or not planner.criterion.homogeneous or known.effects:
         return None
     subjects = (
         known.data.n.sum() / planner.protocol.exposure * (problem.loss(problem.earlier) / loss - 1)

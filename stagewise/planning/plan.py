@@ -46,6 +46,8 @@ class Design(Displayed):
     three coefficients; from "exchange", a matrix, row by row."""
     local: bool = False
     solver: str = "classes"
+    saturation: float = field(default=0.0, repr=False)
+    """τ²m, where subjects go m to a vessel and vessels vary by τ in c."""
 
     @ignoring_float_errors
     def sensitivity(self, doses: Any) -> Array:
@@ -62,7 +64,8 @@ class Design(Displayed):
         curve, theta, x = self.at.model.curve, self.at.theta[:, 0], self.at.model.to_x(doses)
         if self.solver == "classes" and isinstance(curve, TwoParameterCurve):
             c = curve.position(theta, x)
-            return np.asarray(curve.psi(c) * Quadratic(*self.gradient)(c))
+            psi = curve.psi(c)
+            return np.asarray(psi / (1 + self.saturation * psi) * Quadratic(*self.gradient)(c))
         f = curve.regressor(theta, x)
         return np.asarray(np.einsum("i...,ij,j...", f, np.reshape(self.gradient, (len(f), -1)), f))
 
@@ -100,6 +103,7 @@ class Design(Displayed):
         gradient = tuple(math.nan if term is None else term for term in body["gradient"])
         plain = {name: body[name] for name in ("efficiency_bound", "support_class", "criterion")}
         plain["solver"] = body.get("solver", "classes")
+        plain["saturation"] = body.get("saturation", 0.0)
         plain["local"] = body.get("local", body["criterion"].startswith("fieller"))
         return cls(
             frozen(body["doses"]), frozen(body["weights"]), at=at, gradient=gradient, **plain
@@ -134,6 +138,8 @@ class Plan(Displayed):
     """The plan's number in its study, once it is stored."""
     sheet: str = ""
     """The code on a stored plan's bench sheet, by which its results find their way back."""
+    vessel: int | None = None
+    """If results are to be recorded vessel by vessel, the subjects in each."""
 
     @property
     def n(self) -> int:
@@ -208,6 +214,7 @@ class Plan(Displayed):
                 }
             ),
             **({"sheet": self.sheet} if self.sheet else {}),
+            **({"vessel": self.vessel} if self.vessel else {}),
             "design": self.design.to_dict(),
             "protocol": self.protocol.to_dict(),
             "forecast": {estimate.name: estimate.to_dict() for estimate in self.forecast},
@@ -233,5 +240,6 @@ class Plan(Displayed):
             forecast=tuple(forecast),
             warnings=tuple(Notice(**notice) for notice in body["warnings"]),
             sheet=body.get("sheet", ""),
+            vessel=body.get("vessel"),
             **{name: body[name] for name in plain},
         )

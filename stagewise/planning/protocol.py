@@ -10,7 +10,7 @@ import numpy as np
 from stagewise.arrays import LARGEST, Array
 from stagewise.display import exact, plural
 from stagewise.errors import StagewiseError, finite_number, positive_number, whole_number
-from stagewise.models import Model
+from stagewise.models import Family, Model
 from stagewise.options.declaration import check_names, documenting
 from stagewise.options.protocol import MOST_DOSES, MOST_LEVELS, ProtocolRules
 
@@ -118,6 +118,11 @@ class Protocol(ProtocolRules):
     @property
     def doses_to_add(self) -> int:
         return max(0, self.min_doses - sum(dose != 0 for dose in self.fixed))
+
+    def vessel(self, family: Family) -> int | None:
+        """The subjects in a vessel. None for yes-or-no data with no block: each dose is then
+        one."""
+        return None if family.has_ceiling and self.block == 1 else self.block
 
     def allowed(self, dose_range: tuple[float, float]) -> Array | None:
         """The doses that may be used, or None if any in the range may."""

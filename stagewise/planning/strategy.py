@@ -9,12 +9,14 @@ import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip, fractions
 from stagewise.design.criteria import Criterion, criterion_from
+from stagewise.design.paper.random_effects import RandomEffects
 from stagewise.design.problem import Problem, Support
 from stagewise.design.solve import optimise
 from stagewise.errors import StagewiseError, one_of, whole_number
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
+from stagewise.fitting.variation.mixture import Mixture
 from stagewise.models import Model, Theta
 from stagewise.planning.dose_problem import SOLVERS, DesignSpace, space_class
 from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
@@ -47,6 +49,7 @@ class Knowledge(Batch):
     inflation: Values = 1.0
     information: Any = None
     """That of the data at a trusted fit, where it is at hand."""
+    effects: RandomEffects | None = None
 
     @classmethod
     def given(cls, data: Observations, theta: Theta) -> "Knowledge":
@@ -94,8 +97,14 @@ class Planner:
         n = whole_number(n, "The number of subjects, n,", most=MOST_SUBJECTS)
         return Request(self.protocol, self.allowed, n, self.protocol.units(n, self.allowed))
 
-    def space(self, theta: Theta, inflation: Values = 1.0) -> DesignSpace:
-        return space_class(self.model, self.solver)(self.model, *self.dose_range, theta, inflation)
+    def space(
+        self, theta: Theta, inflation: Values = 1.0, effects: RandomEffects | None = None
+    ) -> DesignSpace:
+        kind, vessel = (
+            space_class(self.model, self.solver),
+            self.protocol.block * self.protocol.exposure,
+        )
+        return kind(self.model, *self.dose_range, theta, inflation, effects, vessel)
 
     def assess(self, data: Observations, status: Array, fit: Inference | None, n: int) -> Knowledge:
         """Trust the fit where its slope is clear, and search everywhere else."""
@@ -108,7 +117,8 @@ class Planner:
                 trusted &= fit.slope * self.model.sign > 0
             known.move[trusted] = Move.OPTIMISE
             known.theta = fit.theta.copy()
-            known.information = None if fit.background else fit.information
+            known.information = fit.planning_information
+            known.effects = fit.effects if isinstance(fit, Mixture) else None
             known.inflation = fit.inflation if self.criterion.is_interval else 1.0
         if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
             part = data[which]
@@ -149,16 +159,11 @@ class Planner:
 
     def solve(self, known: Knowledge, move: Move, n: int) -> Solution:
         """Plan for studies that all make the same move."""
-        space = self.space(known.theta, known.inflation)
+        is_trusted = move == Move.OPTIMISE
+        space = self.space(known.theta, known.inflation, known.effects if is_trusted else None)
         request = self.request(n)
-        criterion = (
-            self.criterion
-            if move == Move.OPTIMISE
-            else search_criterion(self.model, self.criterion)
-        )
-        earlier = space.information(
-            known.data, known.information if move == Move.OPTIMISE else None
-        )
+        criterion = self.criterion if is_trusted else search_criterion(self.model, self.criterion)
+        earlier = space.information(known.data, known.information if is_trusted else None)
         problem = space.problem(criterion, earlier, request.n * self.protocol.exposure)
         support = optimise(problem)
         rungs = self._rungs(known, move, request) if move >= Move.LADDER and request.units else None

@@ -3,6 +3,8 @@
 from collections import Counter
 
 from stagewise.display import listing, number, percent, plural
+from stagewise.fitting.fit import Fit
+from stagewise.options.variation import Variation
 from stagewise.store.snapshot import Snapshot
 from stagewise.version import __version__
 
@@ -30,6 +32,10 @@ def _fitting(state: Snapshot) -> list[str]:
         f"{described}, fitted to all stages together by maximum likelihood.",
         "Intervals are 95%: Fieller's for doses, and Wald's for other parameters.",
     ]
+    if fit.variation:
+        sentences = [f"{described}.", *_variation(fit, fit.variation)]
+    elif fit.with_variation:
+        sentences.append("They take all stages and vessels to share one curve.")
     if model.background == "estimate":
         sentences.append(f"The background response was estimated as {percent(fit.background, 1)}.")
     elif len(fit.controls):
@@ -40,6 +46,25 @@ def _fitting(state: Snapshot) -> list[str]:
             f", with Student's t on {fit.df} degrees of freedom."
         )
     return sentences
+
+
+def _variation(fit: Fit, variation: Variation) -> list[str]:
+    effects = "each stage and each vessel had a normal random effect on the linear predictor"
+    if fit.model.family.has_scale:
+        effects = "each stage had normal random effects on the logarithms of both parameters"
+    sds = listing(f"{name} {number(sd, 2)}" for name, sd in variation.to_dict().items())
+    how = f"Their standard deviations were taken as known ({sds})."
+    if fit.analysis.variation == "estimate":
+        how = (
+            "Estimates were averaged over the posterior of their standard deviations, by Laplace's "
+            f"approximation under weak priors (typical values: {sds})."
+        )
+    return [
+        f"In the fit, {effects}.",
+        how,
+        "Estimates describe the curve averaged over these effects, and the 95% intervals are "
+        "Fieller's, inverted from that posterior.",
+    ]
 
 
 def _planning(state: Snapshot) -> list[str]:

@@ -9,6 +9,7 @@ from stagewise.display import labelled
 from stagewise.fitting.estimate import Estimate
 from stagewise.fitting.fit import Fit, fit_data
 from stagewise.fitting.observations import Observations
+from stagewise.fitting.variation.words import factor
 from stagewise.models import Model, Target
 from stagewise.planning.goal import Goal, goal_targets
 from stagewise.planning.plan import Plan
@@ -18,7 +19,7 @@ from stagewise.simulation.result import Simulation
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.study import Study
 
-__all__ = ["curve", "errors", "precision", "sensitivity"]
+__all__ = ["curve", "errors", "precision", "sensitivity", "shifts"]
 
 _MOST_POINTS = 300
 _MOST_REFITS = 20
@@ -154,6 +155,39 @@ def precision(study: Study | Snapshot) -> Plot:
         axes.axhspan(goal[0], goal[1], color=GOOD, alpha=0.15, lw=0, label="as narrow as the goal")
     axes.set_xlim(0, 1.08 * max([state.data.subjects, 1, *bars[-1][0]]))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    add_legend(plot)
+    return plot
+
+
+@ignoring_float_errors
+def shifts(fit: Fit, unit: str = "") -> Plot:
+    """How far each stage's own results lie from the fitted curve, so that an odd day stands out.
+
+    Args:
+        fit: Of results with stage numbers.
+        unit: Of dose, for the axis.
+
+    >>> sw.plots.shifts(sw.fit(model, data + data, variation="estimate")).savefig("days.svg")
+    """
+    found, per_unit = fit.stage_shifts(), factor(fit.model, 1)
+    label = "Dose needed, over the usual" if per_unit else labelled("Extra dose needed", unit)
+    plot, axes = new_plot("Each stage's own shift", "Stage", label, height=3.2)
+
+    def shown(values: Array) -> Array:
+        return np.exp(np.clip(values * np.log(per_unit), -200, 200)) if per_unit else values
+
+    limits = shown(found.values + np.array([[-1.96], [1.96]]) * found.errors)
+    axes.vlines(found.stages, limits[0], limits[1], MAIN, lw=2.5, label="95% interval")
+    axes.scatter(found.stages, shown(found.values), 36, MAIN, edgecolors="white", zorder=3)
+    axes.axhline(float(shown(np.zeros(()))), color=INK, lw=0.8)
+    if fit.variation and fit.variation.stage:
+        usual = shown(np.array([-1.96, 1.96]) * fit.variation.stage)
+        axes.axhspan(*usual, color=GOOD, alpha=0.15, lw=0, label="19 days in 20")
+    if per_unit:
+        axes.set_yscale("log")
+        log_ticks(axes.yaxis, *axes.get_ylim())
+    axes.set_xlim(found.stages[0] - 0.6, found.stages[-1] + 0.6)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     add_legend(plot)
     return plot
 

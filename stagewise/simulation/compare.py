@@ -3,10 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
+import numpy as np
+
 from stagewise.arrays import ignoring_float_errors
-from stagewise.display import Displayed, Section, Table, percent, plural
+from stagewise.display import Displayed, Section, Table, number, percent, plural
 from stagewise.errors import StagewiseError
 from stagewise.models import Model
 from stagewise.simulation.policies import Policy
@@ -28,6 +31,7 @@ class Comparison(Displayed):
         """How many subjects each policy needs to match the first one's mean squared error.
 
         This takes the error to fall as 1/subjects. The standard errors allow for the pairing.
+        Where days differ it does not fall so, and the answer is NaN.
         """
         squares = {
             name: sum(result.errors(target.name) ** 2 for target in result.targets)
@@ -38,12 +42,35 @@ class Comparison(Displayed):
         for name, own in squares.items():
             mean = Figure.mean(own + 0 * base).value
             subjects = float(self.results[name].subjects.mean() * mean / base.mean())
+            if self.results[name].world.variation.stage:
+                subjects = math.nan
             needed[name] = Figure(
                 subjects, subjects * Figure.mean(own / mean - base / base.mean()).error
             )
         return needed
 
     def sections(self) -> list[Section]:
+        first = next(iter(self.results.values()))
+        title = (
+            f"{plural(first.alpha.size, 'trial')} of each policy, on the same subjects, seed "
+            f"{first.seed}"
+        )
+        table = self._by_interval() if first.world.variation else self._by_subjects()
+        return [Section(title, [table, first.summary().note])]
+
+    def _by_interval(self) -> Table:
+        first = next(iter(self.results.values()))
+        target, rows = first.targets[0].name, []
+        for name, result in self.results.items():
+            summary, key = result.summary(), f"{target} {(*result.methods, '')[0]}"
+            rows.append([name, f"{summary['subjects'].value:.1f}", str(summary[f"{target} rmse"])])
+            if result.methods:
+                width, share = summary[f"{key} median width"], summary[f"{key} coverage"]
+                rows[-1] += [number(width.value, 3), percent(share.value, 1)]
+        header = ["policy", "subjects used", f"RMSE of {target}", "interval's width", "coverage"]
+        return Table(header[: len(rows[0])], rows, "<>>>>"[: len(rows[0])])
+
+    def _by_subjects(self) -> Table:
         first, needed = next(iter(self.results.values())), self.subjects_needed()
         target, rows = first.targets[0].name, []
         for name, result in self.results.items():
@@ -62,9 +89,7 @@ class Comparison(Displayed):
             "subjects used",
             f"needed to match {rows[0][0]}",
         ]
-        trials = plural(first.alpha.size, "trial")
-        title = f"{trials} of each policy, on the same subjects, seed {first.seed}"
-        return [Section(title, [Table(header, rows, "<>>>>"), first.summary().note])]
+        return Table(header, rows, "<>>>>")
 
     def to_dict(self) -> dict[str, Any]:
         needed = self.subjects_needed()
@@ -80,7 +105,7 @@ def compare(
     model: Model,
     truth: Truth,
     *arguments: Any,
-    policies: Sequence[str | Policy] | Mapping[str, str | Policy] = ("adaptive", "fixed", "oracle"),
+    policies: Sequence[str | Policy] | Mapping[str, str | Policy] | None = None,
     seed: int | None = None,
     **options: Any,
 ) -> Comparison:
@@ -89,9 +114,11 @@ def compare(
     Args:
         model: The curve that each study fits.
         truth: (α, β), or a `Guess` or `Fit`.
-        *arguments: `stages`, `dose_range` and `criterion`, as for `simulate`.
+        *arguments: `stages`, `dose_range` and `criterion`, as for `simulate`. To compare
+            more days with more subjects, give `stages` as a dict of lists by name, or a list of
+            lists.
         policies: A list, or a dict by name. The first is the yardstick. By default "adaptive",
-            "fixed" and "oracle".
+            "fixed" and "oracle"; with several `stages`, only "adaptive".
         seed: The same seed gives the same results. By default one is drawn, and reported.
         **options: Any other argument of `simulate`, such as `trials`, `goal` or `block`.
 
@@ -99,6 +126,10 @@ def compare(
     >>> compared.subjects_needed()["fixed"].value > 200
     True
     """
+    stages, *rest = arguments or [options.pop("stages", ())]
+    layouts = _layouts(stages)
+    if policies is None:
+        policies = ("adaptive", "fixed", "oracle") if "" in layouts else ("adaptive",)
     named = (
         dict(policies)
         if isinstance(policies, Mapping)
@@ -109,12 +140,25 @@ def compare(
             'Give policies with different names, as in {"ours": "adaptive", "theirs": rule}.'
         )
     shared = checked_seed(seed)
-    return Comparison(
-        {
-            name: simulate(model, truth, *arguments, policy=each, seed=shared, **options)
-            for name, each in named.items()
-        }
-    )
+    results = {}
+    for (layout, sizes), (name, each) in product(layouts.items(), named.items()):
+        label = layout if layout and len(named) == 1 else ", ".join(filter(None, (layout, name)))
+        results[label] = simulate(model, truth, sizes, *rest, policy=each, seed=shared, **options)
+    return Comparison(results)
+
+
+def _layouts(stages: Any) -> dict[str, Any]:
+    """Lists of stage sizes by name. A single list has none."""
+    if isinstance(stages, Mapping) and stages:
+        return {str(name): sizes for name, sizes in stages.items()}
+    if not isinstance(stages, list | tuple) or not stages or not all(map(np.ndim, stages)):
+        return {"": stages}
+    return {
+        f"{plural(len(sizes), 'day')} of {sizes[0]}"
+        if len(set(sizes)) == 1
+        else ",".join(map(str, sizes)): sizes
+        for sizes in stages
+    }
 
 
 def _name(policy: str | Policy) -> str:

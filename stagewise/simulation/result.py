@@ -14,6 +14,7 @@ from stagewise.errors import StagewiseError
 from stagewise.fitting.existence import Status
 from stagewise.models import Guess, Model, Target, Theta
 from stagewise.simulation.policies import STATUS_LABELS
+from stagewise.simulation.truth import World
 
 
 def parameter_columns(model: Model) -> list[str]:
@@ -89,6 +90,7 @@ class Simulation(Displayed):
     seed: int
     columns: dict[str, Array] = field(repr=False)
     kept: list[list[Data]] = field(repr=False)
+    world: World = field(repr=False)
 
     @property
     def alpha(self) -> Array:
@@ -145,7 +147,7 @@ class Simulation(Displayed):
         >>> round(result.true_value("ED50"), 2)
         9.88
         """
-        return float(_value(self.target(target), self.truth.model, self.truth.theta[:, 0]))
+        return self.world.value(self.target(target))
 
     @ignoring_float_errors
     def errors(self, target: str | None = None) -> Array:
@@ -209,6 +211,8 @@ class Simulation(Displayed):
         figures["no finite fit"] = Figure.mean(self.columns["status"] != Status.OK)
         truths = ", ".join(f"{t.name} {number(self.true_value(t.name))}" for t in self.targets)
         scale = f" Errors and widths of doses are in {self.model.scale} dose." * self.model.is_log
+        if self.world.variation:
+            truths += f", averaged over days and vessels ({self.world.variation})"
         title = f"{plural(self.alpha.size, 'trial')} of {self.model}, seed {self.seed}"
         return Summary(title, figures, f"True {truths}.{scale}")
 

@@ -13,10 +13,12 @@ from stagewise.design.criteria import Criterion
 from stagewise.errors import StagewiseError, one_of, positive_number, whole_number
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.intervals import METHODS
+from stagewise.fitting.variation.posterior import check_suits
 from stagewise.models import Guess, Model, Target
 from stagewise.options.declaration import declared, documenting
 from stagewise.options.protocol import WholeProtocol
 from stagewise.options.study import Analysis, SimulationKeywords
+from stagewise.options.variation import Variation
 from stagewise.planning.goal import Goal, goal_targets
 from stagewise.planning.next_stage import as_guess, range_of
 from stagewise.planning.protocol import Protocol
@@ -24,11 +26,15 @@ from stagewise.planning.strategy import Planner
 from stagewise.simulation.policies import Chooser, Policy
 from stagewise.simulation.result import Simulation
 from stagewise.simulation.trials import Outcome, Scenario
+from stagewise.simulation.truth import World
 from stagewise.simulation.workers import run_chunks
 
 MOST_TRIALS = 10_000_000
 MOST_STAGES = 2_000
 MOST_STAGE_SIZE = 1_000_000
+MOST_VESSELS = 1_000
+_NODES = 300
+"""A fit that allows for variation takes as much memory as this many groups."""
 _CHUNK = 10_000
 _CELLS = 1_000_000
 """A chunk holds at most this many groups of subjects, however long its trials are."""
@@ -51,6 +57,7 @@ def simulate(
     start: Data | Fit | None = None,
     goal: Goal | None = None,
     sigma: float | None = None,
+    true_variation: Variation | None = None,
     targets: Sequence[str] = (),
     intervals: Sequence[str] = ("fieller",),
     keep: int = 0,
@@ -75,6 +82,9 @@ def simulate(
         start: Data that every trial begins with.
         goal: Stops each trial early.
         sigma: The error of one measurement, in its own unit; by default the fit's, or else 1.
+        true_variation: How days and vessels really differ; by default as a `Fit` found, or else
+            not at all. A pair or a `Guess` is then the curve of a typical vessel. The true values
+            are those of the average over days and vessels, which is what a `Fit` describes.
         targets: Quantities to report besides the criterion's own.
         intervals: The methods to report; only "fieller" by default.
         keep: How many trials keep their data, in `kept`; none by default.
@@ -98,6 +108,7 @@ def simulate(
     rules: dict[str, Any] = dict(options)
     analysis = Analysis(**{name: rules.pop(name) for name in declared(Analysis) if name in rules})
     protocol, goal = Protocol.of(rules), goal or Goal()
+    check_suits(analysis.variation, model)
     true = as_guess(truth, "truth", model)
     model = model.scaled_for(protocol.levels or dose_range).sloping(true.beta)
     earlier = _starting_data(model, start)
@@ -106,12 +117,13 @@ def simulate(
     planner = Planner.of(model, dose_range, criterion, protocol)
     planner.search_range()
     _check_truth(true, planner)
+    world = _world(true, truth, true_variation)
     sizes = _stage_sizes(stages, planner, goal, earlier, by_protocol=not callable(policy))
     first_guess = None if guess is None else as_guess(guess, "guess", model)
     scenario = Scenario(
         planner=planner,
-        chooser=Chooser.of(policy, planner, true, first_guess, earlier, sum(sizes)),
-        truth=true,
+        chooser=Chooser.of(policy, planner, world.average, first_guess, earlier, sum(sizes)),
+        world=world,
         sigma=_sigma(model, truth, sigma),
         stages=sizes,
         start=earlier,
@@ -148,6 +160,15 @@ def _check_truth(truth: Guess, planner: Planner) -> None:
         raise StagewiseError(
             "The true response is undefined or above 1e12 in the dose range. Narrow the range."
         )
+
+
+def _world(true: Guess, truth: Truth, variation: Variation | None) -> World:
+    if variation is None:
+        variation = (truth.variation if isinstance(truth, Fit) else None) or Variation()
+    if not isinstance(variation, Variation):
+        raise StagewiseError("true_variation is a Variation, as in Variation(stage=0.1).")
+    check_suits(variation, true.model)
+    return World.averaging_to(true, variation) if isinstance(truth, Fit) else World(true, variation)
 
 
 def _starting_data(model: Model, start: Any) -> Data:
@@ -207,6 +228,15 @@ def _jobs(scenario: Scenario, trials: int, keep: int) -> list[tuple[Scenario, in
     groups = len(scenario.start) + sum(
         min(n, 8 + scenario.planner.protocol.min_doses + n // cap) for n in scenario.stages
     )
+    if scenario.vessel:
+        if max(scenario.stages) > MOST_VESSELS * scenario.vessel:
+            raise StagewiseError(
+                f"With variation, a simulated stage has at most {MOST_VESSELS:,} vessels. Set the "
+                "block to the subjects in a vessel, or use smaller stages."
+            )
+        groups += sum(scenario.stages) // scenario.vessel
+    if scenario.world.variation or scenario.analysis.allows_for_variation:
+        groups += _NODES
     size = max(1, min(_CHUNK, _CELLS // groups))
     starts = enumerate(range(0, trials, size))
     return [
@@ -229,7 +259,14 @@ def _gathered(scenario: Scenario, outcomes: Iterable[Outcome]) -> Simulation:
         values = np.concatenate([part.columns.pop(name) for part in parts])
         columns[name] = frozen(values, values.dtype.type)
     kept = [trial for part in parts for trial in part.kept]
-    truth, model = scenario.truth, scenario.planner.model
+    world, model = scenario.world, scenario.planner.model
     return Simulation(
-        model, truth, scenario.targets, scenario.methods, scenario.seed, columns, kept
+        model,
+        world.average,
+        scenario.targets,
+        scenario.methods,
+        scenario.seed,
+        columns,
+        kept,
+        world,
     )

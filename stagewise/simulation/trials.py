@@ -11,13 +11,14 @@ import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, ignoring_float_errors
 from stagewise.data import Data
-from stagewise.fitting.dispersion import GoodnessOfFit
+from stagewise.fitting.dispersion import GoodnessOfFit, vessel_rows
 from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.maximum_likelihood import maximum_likelihood
 from stagewise.fitting.newton import penalised
 from stagewise.fitting.observations import Observations
-from stagewise.models import Guess, LinearPredictorCurve, Model, Target
+from stagewise.fitting.variation.posterior import allowing_for
+from stagewise.models import LinearPredictorCurve, Model, Target
 from stagewise.models.families import Responses
 from stagewise.options.study import Analysis
 from stagewise.planning.goal import Goal
@@ -26,6 +27,7 @@ from stagewise.planning.under_protocol import Stage
 from stagewise.planning.working_values import working_values
 from stagewise.simulation.policies import Chooser, TrialState
 from stagewise.simulation.result import parameter_columns
+from stagewise.simulation.truth import World, in_vessels
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Scenario:
 
     planner: Planner
     chooser: Chooser
-    truth: Guess
+    world: World
     sigma: float
     stages: tuple[int, ...]
     start: Data
@@ -43,6 +45,14 @@ class Scenario:
     methods: tuple[str, ...]
     analysis: Analysis
     seed: int
+
+    @property
+    def vessel(self) -> int | None:
+        """The subjects in each, where vessels are drawn or fitted one by one."""
+        family = self.planner.model.family
+        is_fitted = self.analysis.allows_for_variation and not family.has_scale
+        is_drawn = self.world.variation and (self.world.variation.vessel or not family.has_scale)
+        return self.planner.protocol.vessel(family) if is_fitted or is_drawn else None
 
 
 @dataclass(frozen=True)
@@ -60,15 +70,22 @@ class _Histories(Batch):
     y: Array
     within: Values
     measurements: Values
+    stages: list[int]
+    """Each row's, from 0."""
     earlier_fit: Array | None = None
 
     @classmethod
-    def starting(cls, model: Model, start: Data) -> "_Histories":
+    def starting(cls, model: Model, start: Data, analysis: Analysis) -> "_Histories":
         pooled, rows = Observations.of(model, start), (start.dose, start.n, start.response)
+        if analysis.allows_for_variation and pooled.n.any():
+            each = vessel_rows(model, start)
+            known = np.array([each.within]), np.array([each.measurements])
+            return cls(model.to_dose(each.x), each.n, each.y, *known, each.stage[:, 0].tolist())
         if model.family.has_scale and len(start):
             rows = pooled.x, pooled.n, pooled.y
         doses, n, y = (np.reshape(part, (-1, 1)) for part in rows)
-        return cls(doses, n, y, np.array([pooled.within]), np.array([pooled.measurements]))
+        known = np.array([pooled.within]), np.array([pooled.measurements])
+        return cls(doses, n, y, *known, [0] * len(doses))
 
     def state(self, scenario: Scenario, stage: int) -> TrialState:
         model = scenario.planner.model
@@ -77,13 +94,16 @@ class _Histories(Batch):
             data = Observations.of_rows(model, self.doses, self.n, self.y)
         data.within, data.measurements = self.within, self.measurements
         found = maximum_likelihood(model.curve, data, self.earlier_fit)
-        fit = Inference.at(model, data, found.theta)
+        fit, self.earlier_fit = Inference.at(model, data, found.theta), found.theta
         needs_intervals = scenario.goal.precision or scenario.planner.criterion.is_interval
         if model.family.has_scale or needs_intervals or stage > len(scenario.stages):
             goodness = GoodnessOfFit.of(model.curve, data, found.theta)
             fit.dispersion, fit.df = goodness.dispersion(
                 model.curve, scenario.analysis.heterogeneity
             )
+        if scenario.analysis.allows_for_variation and (found.status == Status.OK).any():
+            data.stage = np.broadcast_to(np.array(self.stages, np.int16)[:, None], data.x.shape)
+            fit = allowing_for(scenario.analysis.variation, fit, data)
         return TrialState(stage, self.doses, self.y, self.n, data, found.status, fit)
 
 
@@ -91,8 +111,9 @@ class _Histories(Batch):
 def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcome:
     _keep_freed_memory()
     rng = np.random.default_rng([scenario.seed, number])
-    model, truth, goal = scenario.planner.model, scenario.truth, scenario.goal
-    histories, owner = _Histories.starting(model, scenario.start), np.zeros(trials, dtype=np.intp)
+    model, world, goal = scenario.planner.model, scenario.world, scenario.goal
+    histories = _Histories.starting(model, scenario.start, scenario.analysis)
+    truth, owner = world.typical, np.zeros(trials, dtype=np.intp)
     (subjects, responses), exposure = np.zeros((2, trials)), scenario.planner.protocol.exposure
     kept: list[list[Data]] = [[] for _ in range(keep)]
     for stage_number, n in enumerate(scenario.stages, start=1):
@@ -103,7 +124,11 @@ def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcom
         if not going.any():
             break
         stage = _chosen(scenario.chooser, state, going, n)
-        means = truth.model.expected(truth.theta, stage.doses).take(owner, axis=1)
+        stage = in_vessels(stage, scenario.vessel) if scenario.vessel else stage
+        if world.variation:
+            means = world.means(rng, stage.doses.take(owner, axis=1))
+        else:
+            means = truth.model.expected(truth.theta, stage.doses).take(owner, axis=1)
         counts, unit = stage.counts.take(owner, axis=1), scenario.sigma * exposure
         drawn = truth.model.family.draw(rng, means, counts, n, unit, keep)
         subjects += n * going[owner]
@@ -112,7 +137,6 @@ def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcom
             kept[trial].append(
                 _as_data(scenario, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial)
             )
-        histories.earlier_fit = state.fit.theta
         histories, owner = _grown(scenario, histories, owner, stage, drawn)
     final = _final(scenario, histories.state(scenario, len(scenario.stages) + 1))
     columns = {name: values[owner] for name, values in final.items()}
@@ -162,6 +186,7 @@ def _grown(
         np.vstack([old.y, drawn.total.take(sample, axis=1)]),
         old.within + (0 if drawn.within is None else (drawn.within * used).sum(axis=0)),
         old.measurements + (stage.counts * used).sum(axis=0),
+        old.stages + [max(old.stages, default=-1) + 1] * len(stage.doses),
         old.earlier_fit,
     )
     return grown, new_owner
@@ -188,6 +213,11 @@ def _final(scenario: Scenario, state: TrialState) -> dict[str, Array]:
     if (which := np.flatnonzero(~(np.abs(theta[1]) > 0))).size:
         theta[:, which] = working_values(model, state.data[which], *scenario.planner.search_range())
     columns = {**dict(zip(parameter_columns(model), theta, strict=True)), "status": status}
+    if scenario.analysis.variation == "estimate":
+        sds = np.where(status == Status.OK, np.nan if fit.sds is None else fit.sds, np.nan)
+        columns |= dict(
+            zip(("stage_sd", "vessel_sd"), np.broadcast_to(sds, (3, status.size)), strict=False)
+        )
     ok = np.flatnonzero(status == Status.OK)
     fitted = fit if ok.size == status.size else fit[ok]
     for target in scenario.targets:

@@ -9,6 +9,7 @@ from typing import Any
 from stagewise.design.criteria import criterion_from
 from stagewise.display import exact, with_unit
 from stagewise.errors import StagewiseError, clean_text
+from stagewise.fitting.variation.posterior import check_suits
 from stagewise.models import Model
 from stagewise.options.declaration import declared
 from stagewise.options.study import Aim, Analysis, StudyOptions
@@ -47,6 +48,7 @@ class Settings(StudyOptions):
         if not isinstance(self.goal, Goal):
             raise StagewiseError("A study's goal is a Goal, as in Goal(ratio=2, budget=200).")
         super().__post_init__()
+        check_suits(self.variation, self.model)
         if not isinstance(self.criterion, str):
             raise StagewiseError(
                 "A study keeps its criterion as text. Pass one written in Python to plan()."
@@ -90,7 +92,9 @@ class Settings(StudyOptions):
             **{name: getattr(self, name) for name in declared(Aim)},
             "protocol": self.protocol.to_dict(),
             "goal": asdict(self.goal),
-            **self.analysis.values(),
+            # A setting at its default is left out, so that a retried request reads as it first did.
+            "heterogeneity": self.heterogeneity,
+            **self.analysis.chosen_json(),
         }
 
     @classmethod

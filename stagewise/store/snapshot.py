@@ -15,7 +15,8 @@ from stagewise.data import Data
 from stagewise.display import Displayed, Section, Table, exact
 from stagewise.errors import NotFoundError, Notice
 from stagewise.fitting.fit import Fit, fit_data
-from stagewise.planning.goal import Progress, progress
+from stagewise.planning.goal import Progress
+from stagewise.planning.sizing import progress
 from stagewise.planning.surprises import surprises
 from stagewise.store.damage import reading
 from stagewise.store.records import (

@@ -7,13 +7,22 @@ import numpy as np
 
 from stagewise.display import plural
 from stagewise.errors import Notice
-from stagewise.planning.goal import progress, stage_size
+from stagewise.models import Guess
+from stagewise.options.variation import Variation
 from stagewise.planning.next_stage import as_guess
 from stagewise.planning.next_stage import plan as plan_stage
 from stagewise.planning.plan import Plan
+from stagewise.planning.sizing import progress, stage_size
 from stagewise.planning.strategy import Planner
 from stagewise.store.schema import Json
 from stagewise.store.snapshot import Snapshot
+
+
+def _variation(state: Snapshot, guess: Guess | None) -> Variation | str | None:
+    """A guess stands in for the fit's curve, but not for what it has learnt of days and vessels."""
+    if guess is None or not state.settings.allows_for_variation:
+        return None
+    return "estimate" if guess.model.family.has_scale else state.fit.variation or "estimate"
 
 
 def next_plan(
@@ -35,6 +44,7 @@ def next_plan(
         criterion,
         previous=state.data if guess else None,
         protocol=protocol,
+        variation=_variation(state, guess),
     )
     left = (settings.goal.budget or np.inf) - state.data.subjects / protocol.exposure
     if n > left:

@@ -24,15 +24,23 @@ def sheet_code(number: int, at: str, who: str) -> str:
 
 
 def sheet_rows(plan: Plan) -> list[tuple[float, float]]:
-    """Each row's dose and n: a row a dose for yes-or-no data, otherwise a row a subject."""
-    groups = list(zip(plan.doses.tolist(), plan.counts.tolist(), strict=True))
-    if plan.model.family.has_ceiling:
+    """Each row's dose and n: a row a vessel if those may differ, and always a row a measurement.
+
+    Otherwise yes-or-no data have a row a dose, and counts a row a subject.
+    """
+    groups, family = (
+        list(zip(plan.doses.tolist(), plan.counts.tolist(), strict=True)),
+        plan.model.family,
+    )
+    if family.has_ceiling and not plan.vessel:
         return groups
-    if plan.n > MOST_ROWS:
+    size = 1 if family.has_scale else plan.vessel or 1
+    if plan.n > MOST_ROWS * size:
         raise StagewiseError(
             f"A bench sheet holds at most {MOST_ROWS:,} rows. Plan a smaller stage."
         )
-    return [(dose, plan.protocol.exposure) for dose, count in groups for _ in range(count)]
+    n = size * plan.protocol.exposure
+    return [(dose, n) for dose, count in groups for _ in range(count // size)]
 
 
 def bench_sheet(plan: Plan) -> str:

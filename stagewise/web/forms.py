@@ -45,6 +45,8 @@ class Fields:
             if option.label:
                 text = self.text(name) * is_shown
                 values[name] = option.type.parse(text, f"“{option.label}”") if text else None
+            if option.parts:
+                values[name] = option.joined(values[name], self.options(option.parts), name)
         return values
 
     @property
@@ -56,7 +58,13 @@ class Fields:
 def typed(options: Declared) -> dict[str, str]:
     """The options that are set, as they would be typed into their fields."""
     types = declared(type(options))
-    return {name: types[name].type.show(value) for name, value in options.chosen().items()}
+    texts: dict[str, str] = {}
+    for name, value in options.chosen().items():
+        if isinstance(value, Declared):
+            texts |= {name: "known", **typed(value)}
+        else:
+            texts[name] = types[name].type.show(value)
+    return texts
 
 
 async def fields_of(request: Request) -> Fields:

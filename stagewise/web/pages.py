@@ -7,7 +7,7 @@ from typing import Any
 from fastapi import APIRouter, Response
 
 from stagewise.errors import StagewiseError
-from stagewise.planning.goal import FIRST_STAGE, allowed_size, stage_size
+from stagewise.planning.sizing import FIRST_STAGE, allowed_size, stage_size
 from stagewise.report.document import report_html
 from stagewise.scheduling.schedules import Schedules, schedule_table
 from stagewise.store.snapshot import Snapshot

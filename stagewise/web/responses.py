@@ -3,15 +3,18 @@
 import re
 import secrets
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from markupsafe import Markup
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Response
 
-from stagewise.errors import ConflictError, NotFoundError, StagewiseError, StoreError
+from stagewise.display import Section
+from stagewise.errors import ConflictError, NotFoundError, Notice, StagewiseError, StoreError
 from stagewise.models.families import FAMILIES
-from stagewise.options.declaration import declared
+from stagewise.options.declaration import with_parts
 from stagewise.options.model import ModelOptions
 from stagewise.options.protocol import ProtocolRules
 from stagewise.options.reading import ReadOptions
@@ -22,14 +25,14 @@ from stagewise.tables.writing import file_stem
 _TEMPLATES = environment(Path(__file__).parent / "templates")
 _TEMPLATES.globals["new_key"] = secrets.token_hex
 _OWNERS = ReadOptions, ProtocolRules, ModelOptions, GoalOptions, Analysis, Aim
-_TEMPLATES.globals["options"] = {owner.__name__: declared(owner) for owner in _OWNERS}
+_TEMPLATES.globals["options"] = {owner.__name__: dict(with_parts(owner)) for owner in _OWNERS}
 _TEMPLATES.globals["families"] = FAMILIES
 
 FIELD_LABELS = {
     **{
         (option.flag or name).replace("_", "-"): option.label
         for owner in _OWNERS
-        for name, option in declared(owner).items()
+        for name, option in with_parts(owner)
         if option.label
     },
     "again": "This is a new run",
@@ -44,7 +47,22 @@ def in_page_words(message: str) -> str:
     def label(option: re.Match[str]) -> str:
         return f"“{FIELD_LABELS[option[1]]}”" if option[1] in FIELD_LABELS else option[0]
 
+    message = message.replace("use --variation estimate", "set --variation to “may differ”")
     return re.sub(r"--([a-z-]+)", label, _COMMAND_HINT.sub("", message).replace("`", ""))
+
+
+def _body(section: Section) -> Markup:
+    """Advice names a command's options, which on the page are fields."""
+
+    def reworded(block: Any) -> Any:
+        if isinstance(block, Notice):
+            return replace(block, message=in_page_words(block.message))
+        return in_page_words(block) if isinstance(block, str) else block
+
+    return Markup(Section(section.title, [*map(reworded, section.blocks)]).body_html())
+
+
+_TEMPLATES.filters |= {"worded": in_page_words, "body": _body}
 
 
 def page(

@@ -26,7 +26,7 @@ def binary_curves() -> list[str]:
 
 
 def blank() -> Fields:
-    return Fields.of(kind=BINOMIAL.kind, aim="D", curve=BINOMIAL.usual_model)
+    return Fields.of(kind=BINOMIAL.kind, aim="D", curve=BINOMIAL.usual_model, variation="estimate")
 
 
 def settings_from(form: Fields) -> dict[str, Any]:
@@ -84,5 +84,5 @@ def fields_for(settings: Settings) -> Fields:
         other_aim=None if is_usual else settings.criterion,
         curve=model.name,
         **typed(model) | {"scale": model.scale},
-        **typed(settings) | typed(settings.goal) | typed(settings.protocol),
+        **{"variation": "none"} | typed(settings) | typed(settings.goal) | typed(settings.protocol),
     )

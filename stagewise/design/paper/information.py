@@ -42,6 +42,12 @@ class Information(Batch):
     def __mul__(self, factor: Values) -> "Information":
         return Information(self.mass * factor, self.mean, self.scatter * factor)
 
+    def blurred(self, effect: tuple[Values, Values]) -> "Information":
+        """What is left if all the subjects share a random effect u: (M⁻¹ + u·uᵀ)⁻¹."""
+        level, kept = effect[0] + effect[1] * self.mean, 1 / (1 + effect[1] ** 2 * self.scatter)
+        mass, scatter = self.mass / (1 + self.mass * level**2 * kept), self.scatter * kept
+        return Information(mass, self.mean - level * effect[1] * scatter, scatter)
+
     @property
     def spread(self) -> Values:
         """The scatter, never quite zero."""
@@ -73,6 +79,29 @@ class Quadratic(Batch):
     def __call__(self, c: Values) -> Values:
         offset = c - self.origin
         return self.constant + offset * (self.linear + offset * self.square)
+
+    def through_blur(self, information: Information, effect: tuple[Values, Values]) -> "Quadratic":
+        """From a gradient at `information.blurred(effect)` to the gradient at `information`.
+
+        A change dM becomes P·dM·Pᵀ, where P·f = f − M·u·(uᵀf)/(1 + uᵀM·u).
+        """
+        mass, mean, scatter = information.mass, information.mean, information.scatter
+        level, slope = effect[0] + effect[1] * mean, effect[1]
+        total = 1 + mass * level**2 + scatter * slope**2
+        first = mass * level / total
+        second = first * (mean - self.origin) + scatter * slope / total
+        at_origin = effect[0] + slope * self.origin
+        start, step = (
+            (1 - first * at_origin, -second * at_origin),
+            (-first * slope, 1 - second * slope),
+        )
+
+        def product(a: tuple[Values, Values], b: tuple[Values, Values]) -> Values:
+            mixed = self.linear * (a[0] * b[1] + a[1] * b[0]) / 2
+            return self.constant * a[0] * b[0] + mixed + self.square * a[1] * b[1]
+
+        terms = product(start, start), 2 * product(start, step), product(step, step)
+        return Quadratic(self.origin, *terms)
 
     def inner(self, information: Information) -> Values:
         """tr(W·M)."""

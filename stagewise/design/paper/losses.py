@@ -32,6 +32,13 @@ class Loss(Batch):
         """The share of the stage to give `second`, when the rest goes to `first`."""
         return golden_share(lambda share: self(mix(earlier, first, second, share)))
 
+    def whole(self, information: Information) -> Information:
+        """The whole study's information, where this loss is given only a part."""
+        return information
+
+    def guarded(self, penalty: Array) -> "Loss":
+        return Guarded(self, penalty)
+
     def matching(self, normal: Information) -> Information | None:
         """The information, up to a factor, at which this loss's gradient is `normal`⁻¹."""
         return None
@@ -221,7 +228,7 @@ class Spectral(Loss):
         _, ratio = self._spectrum(information)
         ratio = np.minimum(ratio, 1 - 1e-7)
         raised = ratio**self.power
-        squared, _ = Variance(self.targets).tangent(information)
+        squared = Variance(self.targets).tangent(information).form
         of_square, of_plain = (1 - raised) * (1 + ratio), raised - ratio
         form = Quadratic(
             information.mean,

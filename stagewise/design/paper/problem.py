@@ -9,7 +9,8 @@ import numpy as np
 from stagewise.arrays import Array, Values, fractions, pick, select
 from stagewise.design.paper.classes import SupportClass
 from stagewise.design.paper.information import TINY, Information
-from stagewise.design.paper.losses import Guarded, Loss, mix
+from stagewise.design.paper.losses import Loss, mix
+from stagewise.design.paper.random_effects import OnOneDay, RandomEffects
 from stagewise.design.problem import Point, Problem, Support, Tangent
 from stagewise.minimise import minimise
 from stagewise.models import TwoParameterCurve
@@ -25,6 +26,8 @@ class AxisProblem(Problem):
     earlier: Information
     loss: Loss
     support_class: SupportClass
+    saturation: Values = None
+    """τ²m, where subjects go m to a vessel and vessels vary by τ."""
 
     @classmethod
     def of(
@@ -36,14 +39,24 @@ class AxisProblem(Problem):
         loss: Loss,
         subjects: float,
         inflation: Values = 1.0,
+        effects: RandomEffects | None = None,
+        vessel_size: float = 1.0,
     ) -> Self:
         """A stage of `subjects`. The loss sees variances that are `inflation` times those that
         the information gives."""
         earlier, (anchor, unit) = earlier * (1 / subjects), curve.focus(*ends)
-        scale = np.minimum(1 / np.maximum(curve.psi(anchor), 1e-290), 1e30 / earlier.mass)
+        saturation = effects.vessel * vessel_size if effects else None
+        scale = 1 / np.maximum(curve.psi(anchor), 1e-290) + (
+            0 if saturation is None else saturation
+        )
+        scale = np.minimum(scale, 1e30 / earlier.mass)
         scaled = Information(earlier.mass * scale + TINY, earlier.mean, earlier.scatter * scale)
         loss = loss.per(inflation * scale / subjects)
-        return cls(curve, *ends, anchor, unit, scale, scaled, loss, loss.is_convex, support_class)
+        place, is_convex = (*ends, anchor, unit), loss.is_convex
+        if effects:
+            loss = OnOneDay(loss, scaled, effects.with_days_times(np.sqrt(subjects / scale)))
+            scaled = Information(TINY + 0 * anchor, anchor, 0 * anchor)
+        return cls(curve, *place, scale, scaled, loss, is_convex, support_class, saturation)
 
     @property
     def nodes(self) -> int:
@@ -51,7 +64,10 @@ class AxisProblem(Problem):
         return super().nodes * (10 if self.curve.geometry == "formula" else 1)
 
     def point(self, c: Array) -> Point:
-        return self.curve.psi(c) * self.scale, c
+        psi = self.curve.psi(c)
+        if self.saturation is not None:
+            psi = psi / (1 + self.saturation * psi)
+        return psi * self.scale, c
 
     def total(self, c: Array, weights: Array) -> Information:
         masses, total = weights * self.point(c)[0], self.earlier
@@ -75,26 +91,28 @@ class AxisProblem(Problem):
         scatter = np.maximum(moments[2] - mean * moments[1], 0)
         total = self.earlier + Information(mass, mean + self.anchor, scatter)
         # One dose alone cannot be fitted, even where it happens to sit on the target.
-        singular = total.scatter <= 1e-13 * np.abs(moments[2]) + 1e-25 * total.mass
-        return np.asarray(np.fmin(np.where(singular, 1e200 / total.mass, self.loss(total)), 1e300))
+        whole = self.loss.whole(total)
+        singular = whole.scatter <= 1e-13 * np.abs(moments[2]) + 1e-25 * whole.mass
+        return np.asarray(np.fmin(np.where(singular, 1e200 / whole.mass, self.loss(total)), 1e300))
 
     @property
     def _span(self) -> Array:
         return np.asarray(np.minimum(self.upper - self.lower, 8 * self.unit))
 
     def cannot_be_fitted(self, support: Support) -> Array:
-        total = self.total(support.c, support.weights)
+        total = self.loss.whole(self.total(support.c, support.weights))
         return np.asarray(total.scatter < total.mass * np.square(0.01 * self._span))
 
     def guarded(self, support: Support, singular: Array) -> Self:
-        total, lower, upper = self.total(support.c, support.weights), self.lower, self.upper
+        total = self.loss.whole(self.total(support.c, support.weights))
+        lower, upper = self.lower, self.upper
         penalty = singular * support.loss * total.mass * np.square(0.055 * self._span)
         if isinstance(self.curve, BinaryCurve):
             # A few subjects in the far tail would often all do the same, and leave no finite fit.
             low, high = self.curve.quantile(np.array([0.3, 0.7]))
             lower = np.where(singular, self.inside(np.minimum(low, total.mean - self.unit)), lower)
             upper = np.where(singular, self.inside(np.maximum(high, total.mean + self.unit)), upper)
-        return replace(self, lower=lower, upper=upper, loss=Guarded(self.loss, penalty))
+        return replace(self, lower=lower, upper=upper, loss=self.loss.guarded(penalty))
 
     def other_tangent(
         self, support: Support, bound: Callable[[Problem, Tangent], Array]

@@ -1,0 +1,105 @@
+"""Days and vessels in the design problem.
+
+A vessel of m subjects has mass w/(1 + τ²w), with w = mΨ. That adds a constant to 1/Ψ, which moves
+no point where a parabola touches it. A day's effect then blurs the whole stage's information, which
+keeps the Loewner order. So the paper's classes still hold every optimum.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from stagewise.arrays import Array, Batch, Values
+from stagewise.design.paper.information import TINY, Information
+from stagewise.design.paper.losses import Loss
+from stagewise.design.problem import Point, Tangent
+from stagewise.models import Theta, TwoParameterCurve
+
+
+@dataclass
+class RandomEffects(Batch):
+    """On a curve's axis: the variance of a vessel's effect, and one SD of each of a day's."""
+
+    vessel: Values
+    day: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, curve: Any, theta: Theta, sds: Array, dispersion: Values = 1.0) -> Self:
+        """`sds` has a row for each SD of a `Variation`. Information is kept at a dispersion of
+        1."""
+        vessel, day = curve.random_effects(theta, sds)
+        return cls(vessel**2 / dispersion, day).with_days_times(dispersion**-0.5)
+
+    def with_days_times(self, factor: Values) -> Self:
+        return replace(self, day=tuple((u[0] * factor, u[1] * factor) for u in self.day))
+
+    def in_vessels(self, mass: Array) -> Array:
+        return np.asarray(mass / (1 + self.vessel * mass))
+
+    def on_one_day(self, information: Information) -> Information:
+        for effect in self.day:
+            information = information.blurred(effect)
+        return information
+
+    def of_stage(self, curve: Any, theta: Theta, x: Array, n: Array, copies: Values) -> Information:
+        """Of one day with `copies` vessels of `n` at each x."""
+        c = curve.position(theta, x)
+        return self.on_one_day(Information.of(copies * self.in_vessels(n * curve.psi(c)), c))
+
+    def information(
+        self, curve: TwoParameterCurve, theta: Theta, x: Array, n: Array, stage: Array
+    ) -> Information:
+        """Of rows that are each a vessel, in order of `stage`, which numbers them from 0."""
+        c, starts = curve.position(theta, x), np.flatnonzero(np.diff(stage, prepend=-1))
+        masses = self.in_vessels(np.fmax(n * curve.psi(c), 0))
+        mass = np.add.reduceat(masses, starts) + TINY
+        mean = np.add.reduceat(masses * c, starts) / mass
+        scatter = np.add.reduceat(masses * np.square(c - mean[stage]), starts)
+        days = self.on_one_day(Information(mass, mean, scatter))
+        between = Information.of(days.mass, days.mean)
+        return replace(between, scatter=between.scatter + days.scatter.sum(axis=0))
+
+
+@dataclass
+class OnOneDay(Loss):
+    """The loss of the earlier stages and one more day, as a function of that day's information."""
+
+    base: Loss
+    earlier: Information
+    effects: RandomEffects
+
+    def whole(self, information: Information) -> Information:
+        return self.earlier + self.effects.on_one_day(information)
+
+    def __call__(self, information: Information) -> Values:
+        return self.base(self.whole(information))
+
+    def tangent(self, information: Information) -> Tangent:
+        return self._through_blur(self.base.tangent(self.whole(information)), information)
+
+    def other_tangents(
+        self, information: Information, first: Point, second: Point, angle: Array
+    ) -> Tangent | None:
+        tangent = self.base.other_tangents(self.whole(information), first, second, angle)
+        return tangent and self._through_blur(tangent, information)
+
+    def _through_blur(self, tangent: Tangent, information: Information) -> Tangent:
+        """Blurring is concave, so its own tangent bounds it, though not one through the origin."""
+        form, before = tangent.form, [information]
+        for effect in self.effects.day[:-1]:
+            before.append(before[-1].blurred(effect))
+        for each, effect in zip(before[::-1], self.effects.day[::-1], strict=True):
+            form = form.through_blur(each, effect)
+        offset = tangent.form.inner(self.whole(information)) - form.inner(information)
+        return Tangent(form, tangent.value, offset)
+
+    def guarded(self, penalty: Array) -> Loss:
+        return replace(self, base=self.base.guarded(penalty))
+
+    @property
+    def has_ridge(self) -> bool:
+        return self.base.has_ridge
+
+    def sole_position(self) -> Values | None:
+        return self.base.sole_position()

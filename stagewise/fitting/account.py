@@ -1,0 +1,158 @@
+"""A fit as it is told: in words and tables, or as JSON."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stagewise.arrays import ignoring_float_errors
+from stagewise.display import Section, Table, number, percent, plural, strict_json
+from stagewise.errors import Notice, one_of
+from stagewise.fitting.estimate import Estimate, reported_targets
+from stagewise.fitting.intervals import METHODS, checked_level
+from stagewise.fitting.variation import words
+from stagewise.fitting.variation.mixture import Mixture
+from stagewise.models import Target
+
+if TYPE_CHECKING:
+    from stagewise.fitting.fit import Fit
+
+VARIATION_IGNORED = Notice(
+    "variation-ignored",
+    "This fit takes all days and vessels to be alike, and real ones seldom are. The interval that "
+    "allows for their variation is beside its own. To fit and plan by that one, use --variation "
+    "estimate.",
+)
+
+
+class Account:
+    """Of the usual targets and those `wanted`, with intervals by `method` at `level`."""
+
+    def __init__(self, fit: "Fit", wanted: Sequence[Target], method: str, level: float) -> None:
+        self.fit, self.model, self.wanted = fit, fit.model, wanted
+        self.method, self.level = one_of(method, METHODS, "interval method"), checked_level(level)
+        self.targets = reported_targets(fit.model, wanted)
+
+    def _estimate(self, target: Target) -> Estimate:
+        return self.fit.estimate(target, self.method, self.level)
+
+    @ignoring_float_errors
+    def _with_variation(self, target: Target) -> Estimate | None:
+        if not (other := self.fit.with_variation) or not other.inference:
+            return None
+        method = "delta" if self.method == "delta" else "fieller"
+        return Estimate.of(other.inference, target, method, self.level)
+
+    def section(self, unit: str) -> Section:
+        fit, notices = self.fit, list(self.fit.warnings)
+        blocks: list[str | Table] = [self._summary()]
+        if fit.inference is None:
+            blocks += [str(notice) for notice in notices if notice.code == fit.status]
+            for target in self.targets:
+                if limits := fit.limits_alone(target, self.level):
+                    blocks.append(Table(limits.header(), [limits.row(unit)]))
+        else:
+            estimates = {target: self._estimate(target) for target in self.targets}
+            blocks += [self._table(estimates, unit), self._curve_line()]
+            if isinstance(fit.inference, Mixture) and fit.variation is not None:
+                known = fit.analysis.variation != "estimate"
+                blocks += filter(
+                    None, [words.in_words(fit.variation, fit.inference, unit, known=known)]
+                )
+            blocks += self._other_curves(estimates, unit)
+            for each in estimates.values():
+                notices += [n for n in each.warnings if each.trusted or n.code == "extrapolated"]
+            notices += [VARIATION_IGNORED] * bool(fit.with_variation)
+        if len(fit.controls):
+            blocks.append(self._controls_line())
+        return Section("What we know", [*blocks, *(n for n in notices if n.code != fit.status)])
+
+    def _table(self, estimates: dict[Target, Estimate], unit: str) -> Table:
+        header, rows = next(iter(estimates.values())).header(), []
+        for target, each in estimates.items():
+            rows.append(each.row(unit * self.model.is_dose(target)))
+            if wider := self._with_variation(target):
+                rows[-1].append(wider.limits() * each.trusted)
+        return Table(
+            header + ["allowing for days and vessels"] * bool(self.fit.with_variation), rows
+        )
+
+    def _other_curves(self, estimates: dict[Target, Estimate], unit: str) -> Iterator[Table]:
+        for target, own in estimates.items():
+            if others := self.fit.in_the_tail(target, own):
+                rows = [[name, *each.row(unit)[1:]] for name, each in others.items()]
+                yield Table(["other curves that fit", own.name, own.header()[2]], rows)
+
+    def _summary(self) -> str:
+        data = self.fit.data
+        doses = plural(np.unique(data.dose).size, "dose")
+        subjects = self.model.family.size_in_words(data.n)
+        return f"Model: {self.model}" + (f"; {subjects} at {doses}." if len(data) else ".")
+
+    def _curve_line(self) -> str:
+        fit, model = self.fit, self.model
+        # Rows that vary by day and vessel are expected to fail the test of fit.
+        is_tested = fit.p_value is not None and not fit.variation
+        if model.family.has_scale:
+            assert fit.inference
+            spread = number(math.sqrt(fit.inference.dispersion[0])) if fit.df else "unknown"
+            line = f"Residual standard deviation {spread}" + f" on {fit.df} df" * (
+                not fit.variation
+            )
+            if is_tested:
+                line += f"; lack of fit against the replicates, p = {fit.p_value:.2g}"
+            return f"{line}."
+        line = f"α {number(fit.alpha or 0, 6)}, β {number(fit.beta or 0, 6)}"
+        if model.background == "estimate":
+            line += f", background {percent(fit.background, 1)}"
+        if is_tested:
+            line += f"; lack of fit X² {number(fit.pearson or 0)} on {fit.df} df"
+            line += f", p = {fit.p_value:.2g}"
+        if model.curve.measures_from_zero and model.has_effective_doses:
+            change = "lowers" if (fit.beta or 0) < 0 else "raises"
+            line += f". EDp is the dose that {change} the count by p% from that at dose 0"
+        return f"{line}."
+
+    def _controls_line(self) -> str:
+        model, controls = self.model, self.fit.controls
+        use = "used for the background" if model.background == "estimate" else "not in the curve"
+        tally = model.family.result_in_words(controls.n, controls.response)
+        return f"Controls at dose 0: {tally} (kept; {use})."
+
+    def _entry(self, target: Target) -> dict[str, Any]:
+        if not self.fit.inference:
+            unknown = Estimate("", math.nan, math.nan, math.nan, self.method, self.level)
+            return (self.fit.limits_alone(target, self.level) or unknown).to_dict()
+        body = (own := self._estimate(target)).to_dict()
+        if wider := self._with_variation(target):
+            body["with_variation"] = wider.to_dict()
+        if others := self.fit.in_the_tail(target, own):
+            body["other_curves"] = {name: each.to_dict() for name, each in others.items()}
+        return body
+
+    def to_dict(self) -> dict[str, Any]:
+        fit, controls = self.fit, self.fit.controls
+        percents = [50.0] * self.model.has_effective_doses
+        percents += [target.percent for target in self.wanted if target.percent]
+        doses = {f"{p:.10g}": self._entry(Target.ed(p)) for p in sorted(percents)}
+        notices = [
+            *fit.warnings,
+            *(Notice(**n) for each in doses.values() for n in each["warnings"]),
+        ]
+        notices += [VARIATION_IGNORED] * bool(fit.with_variation)
+        names = "status", "alpha", "beta", "cov", "pearson", "df", "p_value", "heterogeneity"
+        return {
+            **strict_json({name: getattr(fit, name) for name in (*names, "background", "bracket")}),
+            "variation": None if fit.variation is None else fit.variation.to_dict(),
+            "ed": doses,
+            "parameters": {
+                target.name: self._entry(target)
+                for target in self.targets
+                if target.percent is None and fit.inference
+            },
+            "subjects": fit.data.subjects,
+            "controls": {"n": controls.subjects, "response": float(controls.response.sum())},
+            "model": self.model.to_dict(),
+            "warnings": [vars(notice) for notice in dict.fromkeys(notices)],
+        }

@@ -1,0 +1,39 @@
+"""How far each stage's own results lie from the fitted curve, along the dose axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise.arrays import Array, ignoring_float_errors
+from stagewise.data import Data
+from stagewise.fitting.dispersion import vessel_rows
+from stagewise.fitting.intervals import Inference
+
+
+class Shifts(NamedTuple):
+    """In the units of a `Variation`. A stage that needed more dose has a shift above 0."""
+
+    stages: Array
+    values: Array
+    errors: Array
+
+
+@ignoring_float_errors
+def stage_shifts(fit: Inference, data: Data) -> Shifts:
+    """Each is from that stage alone, and not drawn in towards the rest, so an odd one shows."""
+    curve, theta, rows = fit.model.curve, fit.theta, vessel_rows(fit.model, data)
+    stages = np.unique(data.stage[fit.model.is_informative(data.dose) & (data.n > 0)])
+    x, n, y, stage = (part[:, 0] for part in (rows.x, rows.n, rows.y, rows.stage))
+    width = curve.width / abs(theta[1, 0]) if curve.takes_scale else 3.0
+    vessel, values = 0.0 if fit.sds is None else fit.sds[1], np.zeros(stages.size)
+    for _ in range(40):
+        at, beyond = (curve.shifted(theta, values[stage] + h) for h in (0, 1e-6 * width))
+        mean = curve.mean(at, x)
+        slope = n * (curve.mean(beyond, x) - mean) / (1e-6 * width)
+        variance = fit.dispersion * n * curve.variance(at, x) + (vessel * slope) ** 2
+        terms = np.nan_to_num(slope / variance) * np.array([y - n * mean, slope])
+        # A faint pull to 0 keeps the shift of a stage that was all or nothing finite.
+        score, information = (np.bincount(stage, each) for each in terms)
+        score, information = score - values / width**2, information + 1 / width**2
+        values = values + np.clip(score / information, -width / 8, width / 8)
+    return Shifts(stages, values, information**-0.5)

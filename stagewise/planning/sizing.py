@@ -1,0 +1,148 @@
+"""How many more subjects and days a goal needs, and how large to make the next stage."""
+
+import bisect
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from stagewise.arrays import ignoring_float_errors
+from stagewise.data import Data
+from stagewise.errors import (
+    ConflictError,
+)
+from stagewise.fitting.fit import Fit
+from stagewise.fitting.intervals import Inference
+from stagewise.fitting.observations import Observations
+from stagewise.planning.goal import Goal, Progress, goal_targets
+from stagewise.planning.next_stage import planned_rows, prepare
+from stagewise.planning.strategy import Knowledge, Move, Planner
+
+FIRST_STAGE = 24
+_MOST_DAYS = 1000
+_MOST_NEEDED = 1_000_000
+_DOUBT = 1.28
+"""The likely total allows for this many standard errors either way: 8 studies in 10."""
+_GROWTH = 2
+"""A stage has at most this many times the subjects so far, as the fit may still move."""
+_WORTH_A_DAY = 0.6
+"""A stage is not cut to less than this share of the subjects so far: it would settle little."""
+_MARGIN = 0.05
+"""A stage that aims exactly at the goal misses it half the time, so it adds this share."""
+
+
+@ignoring_float_errors
+def progress(goal: Goal, fit: Fit, planner: Planner) -> Progress:
+    names = " and ".join(target.name for target in goal_targets(fit.model, planner.criterion))
+    subjects = round(fit.data.subjects / planner.protocol.exposure, 6)
+    if not (goal.precision and fit.inference):
+        return Progress(goal, names, subjects)
+    current = float(goal.measure(fit.inference, planner.criterion)[0])
+    status = Progress(goal, names, subjects, current)
+    if current <= goal.precision:
+        wider = fit.with_variation and fit.with_variation.inference
+        allowing = float(goal.measure(wider, planner.criterion)[0]) if wider else None
+        return replace(status, needed=0, with_variation=allowing)
+    sizes = planner.protocol.sizes(planner.allowed)
+    if sizes.start >= _MOST_NEEDED:
+        return status
+    planner, known, _ = prepare(
+        fit, sizes.start, planner.dose_range, planner.criterion, None, planner.protocol
+    )
+    if known.move[0] != Move.OPTIMISE:
+        return status
+    outlook = _Outlook(goal, fit.inference, planner, known)
+    return _in_days(status, outlook, fit.data) if fit.variation else _in_subjects(status, outlook)
+
+
+class _Outlook:
+    """Whether further stages would meet the goal, if the estimates stay where they are."""
+
+    def __init__(self, goal: Goal, now: Inference, planner: Planner, known: Knowledge) -> None:
+        self.goal, self.now, self.planner, self.known = goal, now, planner, known
+        self.sizes = planner.protocol.sizes(planner.allowed)
+        self.rows = functools.cache(self._rows)
+
+    def _rows(self, n: int) -> Observations:
+        return planned_rows(self.planner, self.planner.solve(self.known, Move.OPTIMISE, n))
+
+    def suffices(self, n: int, days: int = 1, widening: float = 1, like: int | None = None) -> bool:
+        """`days` of `n` subjects each, spread as a stage of `like` is."""
+        one = min(like or n, self.sizes[-1])
+        after = self.now.after(self.rows(one), n, n / one, days)
+        after = replace(after, dispersion=after.dispersion * widening**2)
+        return bool(
+            self.goal.measure(after, self.planner.criterion)[0] <= (self.goal.precision or 0)
+        )
+
+
+def _least(candidates: range, suffices: Callable[[int], bool]) -> int | None:
+    reach = 16
+    while reach < len(candidates) and not suffices(candidates[reach]):
+        reach *= 8
+    index = bisect.bisect_left(candidates, True, hi=min(reach, len(candidates)), key=suffices)
+    return candidates[index] if index < len(candidates) else None
+
+
+def _in_subjects(status: Progress, outlook: _Outlook) -> Progress:
+    """The smallest stage whose expected interval meets the goal, and its likely range."""
+    # More than the protocol lets one stage hold is that largest stage, run again and again.
+    candidates = range(outlook.sizes.start, _MOST_NEEDED, step := outlook.sizes.step)
+    if not (expected := _least(candidates, outlook.suffices)):
+        return status
+    doubt = _DOUBT * _relative_error_of_width(outlook.now)
+    most = expected + math.ceil((status.subjects + expected) * math.expm1(2 * doubt) / step) * step
+    least = _least(candidates, lambda n: outlook.suffices(n, 1, 1 / (1 + doubt), like=expected))
+    return replace(status, needed=expected, likely=(least or expected, most))
+
+
+def _in_days(status: Progress, outlook: _Outlook, data: Data) -> Progress:
+    """However large a stage is, it shares its day's shift, which only more days average away."""
+    planner, sizes = outlook.planner, outlook.sizes
+    last = data.n[data.stage == data.stage.max()].sum() / planner.protocol.exposure
+    size = allowed_size(planner, last)
+    largest = allowed_size(planner, _MOST_NEEDED)
+    one_stage = None
+    if outlook.suffices(largest):
+        one_stage = _least(range(sizes.start, largest + 1, sizes.step), outlook.suffices)
+    if one_stage and one_stage <= size:
+        return replace(status, needed=one_stage, days=1, day_size=one_stage, one_stage=one_stage)
+    days = _least(range(2, _MOST_DAYS), lambda days: outlook.suffices(size, days))
+    needed = days and days * size
+    return replace(status, needed=needed, days=days, day_size=size, one_stage=one_stage)
+
+
+def _relative_error_of_width(fit: Inference) -> float:
+    """An interval is as wide as the errors are large, and as the curve is shallow."""
+    return min(float(np.sqrt(fit.slope_z**-2 + 1 / (2 * fit.df))[0]), 1.0)
+
+
+def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
+    """The size of the next stage when none is given, within the budget.
+
+    Subjects that are run cannot be taken back, so it commits only what the goal will need even if
+    the estimates turn out well.
+    """
+    goal, sizes = status.goal, planner.protocol.sizes(planner.allowed)
+    goal.check_can_size_a_stage()
+    if status.done or status.remaining < sizes.start:
+        reason = "has reached its goal" if status.reached else "has too little of its budget left"
+        cure = "To plan another stage anyway, give its size (--n)."
+        raise ConflictError(" ".join([f"The study {reason}.", *status.caution(), cure]))
+    # Until the need is known, go on at the same pace and keep most of the budget for later.
+    wanted = last_stage or min(FIRST_STAGE, (goal.budget or math.inf) / 4)
+    if status.day_size:
+        wanted = status.day_size if status.days != 1 else min(last_stage, 1.5 * status.day_size)
+    elif status.needed and status.likely:
+        certain = min(status.likely[0], _GROWTH * status.subjects)
+        last = status.needed + _MARGIN * status.subjects
+        wanted = max(certain, min(last, max(FIRST_STAGE, _WORTH_A_DAY * status.subjects)))
+    return allowed_size(planner, min(wanted, status.remaining))
+
+
+def allowed_size(planner: Planner, wanted: float) -> int:
+    """The largest stage up to `wanted` that the protocol allows, or else its smallest."""
+    sizes = planner.protocol.sizes(planner.allowed)
+    return sizes[max(bisect.bisect_right(sizes, wanted) - 1, 0)]
