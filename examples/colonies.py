@@ -16,5 +16,5 @@ def count_colonies(plan):
 
 
 data = count_colonies(sw.plan(sw.Guess.from_doses(model, ed50=3), n=9, **options))
-plan = sw.plan(sw.fit(model, data), n=12, **options)
-print(plan, sw.fit(model, data + count_colonies(plan)), sep="\n\n")
+plan = sw.plan(sw.fit(model, data, variation="estimate"), n=12, **options)
+print(plan, sw.fit(model, data + count_colonies(plan), variation="estimate"), sep="\n\n")

@@ -22,3 +22,7 @@ comparison = sw.compare(
 print(comparison)
 Path("comparison.svg").write_text(sw.plots.errors(comparison).svg(), encoding="utf-8")
 print("Wrote comparison.svg.")
+
+# Real days and cups differ. Are 360 subjects then better spent on few days, or on many?
+real = {"block": 10, "true_variation": sw.Variation(0.1, 0.18), "variation": "estimate"}
+print(sw.compare(model, (-3, 3), [[120] * 3, [60] * 6], (1, 128), "LD90", trials=500, **real))

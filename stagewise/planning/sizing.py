@@ -103,10 +103,11 @@ def _in_days(status: Progress, outlook: _Outlook, data: Data) -> Progress:
     planner, sizes = outlook.planner, outlook.sizes
     last = data.n[data.stage == data.stage.max()].sum() / planner.protocol.exposure
     size = allowed_size(planner, last)
-    largest = allowed_size(planner, _MOST_NEEDED)
-    one_stage = None
-    if outlook.suffices(largest):
-        one_stage = _least(range(sizes.start, largest + 1, sizes.step), outlook.suffices)
+    probes = sorted(
+        {allowed_size(planner, min(size * 4**power, _MOST_NEEDED)) for power in range(7)}
+    )
+    enough = next(filter(outlook.suffices, probes), 0)
+    one_stage = _least(range(sizes.start, enough + 1, sizes.step), outlook.suffices)
     if one_stage and one_stage <= size:
         return replace(status, needed=one_stage, days=1, day_size=one_stage, one_stage=one_stage)
     days = _least(range(2, _MOST_DAYS), lambda days: outlook.suffices(size, days))

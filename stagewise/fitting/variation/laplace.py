@@ -8,8 +8,10 @@ from stagewise.arrays import Array, Batch, clip, select
 from stagewise.fitting.variation.gaussian import Gaussian
 from stagewise.models import LinearPredictorCurve
 
-_CLOSE = 0.1
-"""A step that gains less than this in deviance is the last."""
+_CLOSE, _SMALL = 0.1, 0.03
+"""A step is the last if it gains this little deviance, and moves c by this share of the width."""
+_STEEPEST = 6
+"""The most that the log of a curvature is taken to change over the curve's width."""
 
 
 @dataclass
@@ -35,11 +37,17 @@ class Vessels(Batch):
         stage = np.array(self.stage)
         starts = np.flatnonzero(np.diff(stage, prepend=-1))
         c = _mode(each, variance, np.tile(stage_sd**2, nodes), stage, starts)
-        value, score, _ = self.curve.likelihood(c, each.n, each.y)
-        weight = np.fmax(each.n * self.curve.psi(c), 0)
+        value, score, weight = self.curve.likelihood(c, each.n, each.y)
+        if self.curve.concave and not self.curve.cusps:
+            change = (self.curve.likelihood(c + 1e-5, each.n, each.y).curvature - weight) / 1e-5
+        else:  # The observed curvature may be 0 or less, so the expected stands in.
+            weight = np.fmax(each.n * self.curve.psi(c), 0)
+            change = weight * self.curve.psi_slope(c)
+        most = _STEEPEST / self.curve.width * weight
+        change = clip(change, -most, most)
         kept, natural = 1 / (1 + variance * weight), score + weight * c
         # The determinant changes with c too. Without its slope, small vessels flatten the curve.
-        tilt = np.nan_to_num(-variance * weight * kept**2 * self.curve.psi_slope(c) / 2)
+        tilt = np.nan_to_num(-variance * change * kept**2 / 2)
         found = Gaussian.of_rows(each.f, weight * kept, natural * kept + tilt, starts)
         constant = value - c * (score + natural) / 2 + variance * kept * natural**2 / 2
         found.constant = (constant - tilt * (c - variance * score)).sum(axis=0)
@@ -48,28 +56,53 @@ class Vessels(Batch):
 
 
 def _mode(rows: Vessels, variance: Array, between: Array, stage: Array, starts: Array) -> Array:
-    """Each vessel's c at the joint mode, by Newton's steps within a reach that may shrink."""
-    curve, c, found = rows.curve, rows.c, rows.c.copy()
-    active, last = np.arange(variance.size), np.zeros_like(c)
-    reach = np.full(variance.size, curve.width / 3)
-    for _ in range(60):
-        _, score, weight = curve.likelihood(c, rows.n, rows.y)
+    """Each vessel's c at the joint mode, by Newton's method with step halving."""
+    curve, found, active = rows.curve, rows.c.copy(), np.arange(variance.size)
+    # `at` and `step` have two layers: each vessel's c, and its own effect within that.
+    at, days = np.array([rows.c, 0 * rows.c]), np.zeros((starts.size, variance.size))
+    step, day_step, best = 0 * at, 0 * days, np.full(variance.size, -np.inf)
+    for _ in range(100):
+        (c, own), tried_days = (tried := at + step), days + day_step
+        value, score, weight = curve.likelihood(c, rows.n, rows.y)
         if not curve.concave or curve.cusps:
             weight = np.fmax(weight, rows.n * curve.psi(c))
+        penalty = _squares(own) / (variance + 1e-30) + _squares(tried_days) / (between + 1e-30)
+        objective = value.sum(axis=0) - penalty / 2
+        rose = objective >= best
         kept, natural = 1 / (1 + variance * weight), score + weight * c
         near = Gaussian.of_rows(rows.f, weight * kept, natural * kept, starts)
         coefficients = near.solved(between).coefficients
-        day = near.stage_effects(between, coefficients)[stage]
-        predictor = np.einsum("ir...,i...->r...", rows.f, coefficients) + day
-        step = np.nan_to_num((predictor + variance * natural) * kept - c)
-        weighted = weight * step
-        reach = np.where(np.einsum("ij,ij->j", weighted, last) < 0, 0.7 * reach, reach)
-        limit = reach * (1 + np.abs(c) / curve.width)
-        found[:, active] = c = c + clip(step, -limit, limit)
-        if not (going := np.flatnonzero(np.einsum("ij,ij->j", weighted, step) > _CLOSE)).size:
-            break
-        state = rows, variance, between, c, active, reach, step
-        rows, variance, between, c, active, reach, last = (
-            state if going.size == active.size else select(state, going)
+        new_days = near.stage_effects(between, coefficients)
+        predictor = np.einsum("ir...,i...->r...", rows.f, coefficients) + new_days[stage]
+        new_own = variance * kept * (natural - weight * predictor)
+        new = np.array([predictor + new_own - c, new_own - own])
+        size = (np.abs(new[0]) / (curve.width + np.abs(c))).max(axis=0)
+        arrived = (
+            rose & (size < _SMALL) & (np.einsum("ij,ij,ij->j", weight, new[0], new[0]) < _CLOSE)
         )
+        length = np.fmin(1, 0.5 / size)
+        if rose.all():
+            at, days, best, step, day_step = (
+                tried,
+                tried_days,
+                objective,
+                length * new,
+                length * (new_days - tried_days),
+            )
+        else:
+            at, days = np.where(rose, tried, at), np.where(rose, tried_days, days)
+            step = np.where(rose, length * new, step / 3)
+            day_step = np.where(rose, length * (new_days - tried_days), day_step / 3)
+            best = np.where(rose, objective, best)
+        found[:, active] = np.where(arrived, c + new[0], at[0])
+        going = np.flatnonzero(~arrived & (np.abs(step[0]).max(axis=0) > 1e-6))
+        if not going.size:
+            break
+        if going.size < active.size:
+            state = rows, variance, between, active, at, days, step, day_step, best
+            rows, variance, between, active, at, days, step, day_step, best = select(state, going)
     return found
+
+
+def _squares(values: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->j", values, values))

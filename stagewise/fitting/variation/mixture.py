@@ -16,6 +16,9 @@ from stagewise.fitting.profile import crossings
 from stagewise.fitting.variation.prior import normalised
 from stagewise.models import Gradient, Target
 
+_MOST_DF = 30
+"""A forecast takes an SD to be known no better than this, which is what the grid can resolve."""
+
 
 @dataclass
 class Nodes(Batch):
@@ -119,13 +122,15 @@ class Mixture(Inference):
             within = replace(effects, day=()).of_stage(curve, self.theta, x, n, vessels)
             return within, effects.on_one_day(within)
 
-        # Each day and vessel also tells of the SDs. Expect what their typical values would give.
+        # Each day and vessel also tells of the SDs. Expect the median that typical SDs would give.
         own, usual = one_day(nodes.sds), one_day(self.sds[:, None])
-        evidence = [np.log(a.mass) - a.mass / b.mass for a, b in zip(own, usual, strict=True)]
-        gain = (
-            days
-            * (np.maximum((vessels * (n > 0)).sum(axis=0) - 2, 0) * evidence[0] + evidence[1])
-            / 2
+        counts = (
+            np.clip(days * ((vessels * (n > 0)).sum(axis=0) - 2), 1e-9, _MOST_DF),
+            min(days, _MOST_DF),
+        )
+        gain = sum(
+            (df * np.log(a.mass) - special.chdtri(df, 0.5) * a.mass / b.mass) / 2
+            for df, a, b in zip(counts, own, usual, strict=True)
         )
         weights = normalised((np.log(nodes.weights) + gain)[None])[0]
         information = nodes.information + own[1] * days
