@@ -232,7 +232,7 @@ def test_the_report_is_one_file_with_everything(lab):
     lab("study plan budworm --n 20")
     lab("study report budworm")
     report = Path("budworm-report.html").read_text()
-    assert report.count("<svg") == 3
+    assert report.count("<svg") == 4
     assert not any(text in report for text in ("<script", "<b>", "http", "<link", "src="))
     planned_and_run = (
         '<td class="number">43</td><td class="number">60</td><td class="number">0</td>'

@@ -43,6 +43,18 @@ def test_a_lims_posts_results_and_fetches_plans(client, name, db, cli):
     assert client.get("/api/studies").json() == cli(f"study list --db {db} --json")
 
 
+@pytest.mark.parametrize("variation", ["estimate", {"stage": 0.1, "vessel": 0.2}])
+def test_a_study_can_allow_for_variation(client, variation):
+    name, body = f"varied {len(variation)}", {**STUDY, "block": 10, "variation": variation}
+    assert client.post("/api/studies", json={"name": name, **body}).status_code == 201
+    fit = client.post(f"/api/studies/{name}/stages", json=STAGE).json()["fit"]
+    assert (
+        fit["variation"]
+        == sw.fit(sw.Model(scale="log10"), BUDWORM, variation=variation).variation.to_dict()
+    )
+    assert client.post(f"/api/studies/{name}/plans", json={"n": 60}).json()["vessel"] == 10
+
+
 def test_a_file_can_be_the_body(client, name):
     place, text = f"/api/studies/{name}/stages", BUDWORM_CSV.replace("dose", "Dosis")
     assert "--dose-column" in client.post(place, content=text).json()["detail"]

@@ -110,6 +110,17 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
         page.get_by_role("button", name="Save the results").dblclick()
     page.reload()
     assert study.data == BUDWORM
+    expect(page.locator("#known")).to_contain_text("With one stage, that day's own shift")
+    click(page, "Settings")
+    page.get_by_label("Days and vessels").select_option("known")
+    fill(page, {"Known SD of days": "0,1"})
+    click(page, "Save the settings")
+    assert study.settings.variation == sw.Variation(stage=0.1)
+    click(page, "Settings")
+    expect(page.get_by_label("Known SD of days")).to_have_value("0.1")
+    fill(page, {"Known SD of days": ""})
+    page.get_by_label("Days and vessels").select_option("none")
+    click(page, "Save the settings")
     expect(page.locator("#known")).to_contain_text("53.04 µg")
 
     sized = sw.Store(tmp_path / "copy.db").import_study(study.export()).plan().n
@@ -127,6 +138,8 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
     click(page, "Check the pasted cells")
     expect(page.locator("#preview")).to_contain_text("deaths are modelled")
     click(page, "Save the results")
+    expect(page.locator("#known")).to_contain_text("set “Days and vessels” to “may differ”")
+    expect(page.get_by_role("img", name="own shift")).to_be_visible()
     click(page, "Correct stage 2")
     fill(page, {"responses, row 1": "52"})
     click(page, "Check the table")

@@ -116,7 +116,7 @@ class Fit(Displayed):
             level: The confidence level, as a share; 0.95 by default.
 
         >>> round(fit.ed(99).value), round(fit.other_curves("ED99")["probit"].value)
-        (332, 188)
+        (332, 190)
         """
         named = target if isinstance(target, Target) else Target.named(target)
         self._require_estimate(named.name)
@@ -334,9 +334,10 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
 
 def _allowing_for(plain: Fit, inference: Inference) -> Fit:
     model, given = inference.model, plain.analysis.variation
-    if model.family.has_scale and not plain.df:
-        return replace(plain, variation=given if isinstance(given, Variation) else None)
     mixture = allowing_for(given, inference, vessel_rows(model, plain.data))
+    # A level curve has no shift in dose, and an exact one no errors to weigh a day's against.
+    if not np.all(mixture.sds < 1e99) or (model.family.has_scale and not plain.df):
+        return replace(plain, variation=given if isinstance(given, Variation) else None)
     stage, vessel, gain = mixture.sds[:, 0].tolist()
     variation = given if isinstance(given, Variation) else Variation(stage, vessel, gain=gain)
     # Scatter and stages that differ are now expected, and no longer faults.

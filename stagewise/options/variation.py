@@ -29,7 +29,7 @@ class Variation(Declared):
         (options)
 
     >>> sw.fit(model, data, variation=sw.Variation(stage=0.1, vessel=0.18)).ed(50).limits()
-    '5.053 to 20.04'
+    '5.111 to 23.3'
     """
 
     stage: Annotated[

@@ -70,6 +70,9 @@ def _expected(dose: Array, fit: Fit, plan: Plan | None) -> tuple[Array, Array, A
     """One subject's expected response at each dose, and the least and most that it may be."""
     if (known := fit.inference) and known.slope_is_clear[0]:
         model, theta, leeway = known.model, known.theta, _DAY
+        if known.sds is not None and model.curve.takes_scale:
+            spread = np.hypot(*known.sds[:2, 0]) * abs(known.slope[0])
+            leeway = max(leeway, 2 * spread / model.curve.width)
         low, high = fit.band(dose, 0.95)
     elif plan and plan.basis == "guess" and plan.model.family.has_ceiling:
         model, theta, leeway = plan.model, plan.design.at.theta, 2 * _DAY

@@ -36,6 +36,11 @@ def fill(store):
     rates.record(sw.Data([10, 30, 50, 125], response=[155, 250, 270, 323]))
     store.create("own curve", sw.Model(probability="1/(1+exp(-c))"), (-3, 3)).plan(4, guess=(0, 1))
 
+    days = store.create("days", sw.Model("logit", "log10"), (1, 128), block=5, variation="estimate")
+    days.record(sw.Data([2, 8, 32] * 2, 5, [0, 2, 4, 1, 4, 5], stage=[1, 1, 1, 2, 2, 2]))
+    days.plan(20)
+    days.set(variation=sw.Variation(0.1, 0.18))
+
     schedules = sw.Schedules(store)
     schedules.add("enzyme", 6, cron="0 9 * * 1-5", timezone="Europe/London")
     schedules.add("colonies", 4, every="10m", timezone="UTC")

@@ -60,7 +60,7 @@ def allowing_for(variation: str | Variation, plain: Inference, rows: Observation
     nodes = result.nodes
     if plain.background:
         nodes = replace(nodes, information=nodes.information.blurred(_of_background(plain)))
-    df = np.inf if is_linear else plain.df
+    df = np.full(rows.size, np.inf) if is_linear else plain.df
     sds = typical(nodes.sds, nodes.weights)
     shared = plain.model, rows, result.theta, nodes.pooled(), result.dispersion, df
     return Mixture(*shared, plain.background, nodes=nodes, sds=sds)
@@ -94,7 +94,7 @@ def weighed(vessels: Vessels, level: Array, sds_at: Callable[[Array], Array] | N
     size, curve = vessels.n.shape[-1], vessels.curve
     if sds_at is None:
         scale = _SCALES * curve.width if curve.family.has_ceiling else _COUNT_SCALES
-        scale = scale * _can_be_seen(vessels)
+        scale = scale * _can_be_seen(vessels) * _for_days(vessels.stage[-1] + 1)
         return _zooming(vessels, level, Grid.of(scale), scale[1] / 3, _PASSES)
     starts = np.flatnonzero(np.diff(vessels.stage, prepend=-1))
     plain = Gaussian.of_rows(vessels.f, vessels.n, vessels.n * vessels.c, starts).solved(0.0)
@@ -104,6 +104,12 @@ def weighed(vessels: Vessels, level: Array, sds_at: Callable[[Array], Array] | N
         solved = vessels.approximated(vessel[None], stage).solved(stage**2)
         sds = sds_at(solved.coefficients[:, 0, 0])
     return _averaged(vessels, solved, level, (stage[None], vessel[None]), np.zeros((1, 1, size)))
+
+
+def _for_days(days: int) -> Array:
+    """One day says nothing of how days differ, so then the prior's median is that of real
+    series."""
+    return np.array([[1.0], [0.45 if days == 1 else 1.0]])
 
 
 def _can_be_seen(vessels: Vessels) -> Array:
@@ -186,7 +192,8 @@ def _of_predictor(curve: Any, rows: Observations, theta: Array, known: Array | N
 
 def _of_measurements(curve: Any, rows: Observations, theta: Array, known: Array | None) -> _Result:
     """A linear mixed model about the fit, in which each day has a gain and a shift of its own."""
-    df, grid = rows.measurements - 2, Grid.of(_MEASURED_SCALES + np.zeros(rows.size))
+    df = rows.measurements - 2
+    grid = Grid.of(_MEASURED_SCALES * _for_days(rows.stage.max() + 1) + np.zeros(rows.size))
     floor = 1e-20 * (rows.y * rows.rate).sum(axis=0)
     variance = np.fmax(-2 * rows.log_likelihood(curve, theta) / df, floor)
     for remaining in reversed(range(_PASSES)):
