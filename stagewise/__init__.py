@@ -7,11 +7,12 @@ from stagewise.errors import ConflictError, NotFoundError, Notice, StagewiseErro
 from stagewise.version import __version__
 
 if TYPE_CHECKING:
-    from stagewise.api import fit, read
+    from stagewise.api import fit, fit_groups, read
     from stagewise.data import Data
     from stagewise.design.criteria import Criterion
     from stagewise.fitting.estimate import Estimate
     from stagewise.fitting.fit import Fit
+    from stagewise.fitting.groups.fits import GroupFits
     from stagewise.models import Guess, Model
     from stagewise.options.variation import Variation
     from stagewise.planning.check import check
@@ -34,11 +35,12 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that `import stagewise` and `--help` answer at once.
 _HOMES = {
-    "api": ("fit", "read"),
+    "api": ("fit", "fit_groups", "read"),
     "data": ("Data",),
     "design.criteria": ("Criterion",),
     "fitting.estimate": ("Estimate",),
     "fitting.fit": ("Fit",),
+    "fitting.groups.fits": ("GroupFits",),
     "models": ("Guess", "Model"),
     "options.variation": ("Variation",),
     "planning.check": ("check",),
@@ -68,6 +70,7 @@ __all__ = [
     "Fit",
     "Fixed",
     "Goal",
+    "GroupFits",
     "Guess",
     "History",
     "Model",
@@ -90,6 +93,7 @@ __all__ = [
     "compare",
     "dilution_series",
     "fit",
+    "fit_groups",
     "plan",
     "plots",
     "read",

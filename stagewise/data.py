@@ -1,6 +1,6 @@
 """What a lab observed: one row for each group of subjects."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from stagewise.arrays import Array, as_numbers, frozen
 from stagewise.display import Displayed, Section, Table, exact, plural
 from stagewise.errors import StagewiseError
 from stagewise.models import Model
+from stagewise.options.groups import MOST_GROUPS, group_name
 
 MOST_IN_A_ROW = 1e12
 _ROWS_SHOWN = 40
@@ -25,6 +26,8 @@ class Data(Displayed):
         n: Its subjects, or for counts its exposure. One number holds for all rows; 1 by default.
         response: How many responded, the count, or the mean of the `n` measurements.
         stage: The number of each row's stage; 1 by default.
+        group: The name of each row's strain, sex or compound, if there are several.
+        same_subjects: Whether the groups are the same subjects, counted at several times.
         notes: How a file was read.
         source: Which file it was.
         unfilled: How many of its rows had no result yet.
@@ -40,6 +43,8 @@ class Data(Displayed):
     n: Array
     response: Array
     stage: Array
+    group: Array | None
+    same_subjects: bool
     notes: tuple[str, ...]
     source: str
     unfilled: int
@@ -54,6 +59,8 @@ class Data(Displayed):
         response: Any = (),
         *,
         stage: Any = 1,
+        group: Any = None,
+        same_subjects: bool = False,
         notes: Sequence[str] = (),
         source: str = "",
         unfilled: int = 0,
@@ -73,6 +80,7 @@ class Data(Displayed):
                 )
             object.__setattr__(self, name, frozen(column, int if name == "stage" else float))
         vars(self).update(notes=tuple(notes), source=source, unfilled=unfilled)
+        vars(self).update(group=_names(group, doses.size), same_subjects=same_subjects)
         vars(self).update(unit=unit, sheet=sheet, file=file)
         if (negative := np.flatnonzero(self.n < 0)).size:
             row = negative[0]
@@ -111,7 +119,24 @@ class Data(Displayed):
         return replace(self, dose=converted, unit=unit, notes=(*self.notes, note))
 
     def take(self, rows: Array) -> "Data":
-        return Data(self.dose[rows], self.n[rows], self.response[rows], stage=self.stage[rows])
+        columns = self.dose[rows], self.n[rows], self.response[rows]
+        group = None if self.group is None else self.group[rows]
+        return Data(*columns, stage=self.stage[rows], group=group, same_subjects=self.same_subjects)
+
+    @property
+    def groups(self) -> list[str]:
+        """The groups' names, in order of appearance."""
+        return [] if self.group is None else list(dict.fromkeys(self.group.tolist()))
+
+    def by_group(self) -> dict[str, "Data"]:
+        """Each group's own rows, as data without groups."""
+        rows: dict[str, list[int]] = {}
+        for row, name in enumerate([] if self.group is None else self.group.tolist()):
+            rows.setdefault(name, []).append(row)
+        return {
+            name: Data(self.dose[at], self.n[at], self.response[at], stage=self.stage[at])
+            for name, at in rows.items()
+        }
 
     def by_stage(self) -> list["Data"]:
         order = np.argsort(self.stage, kind="stable")
@@ -128,7 +153,14 @@ class Data(Displayed):
             for name in ("dose", "n", "response")
         )
         labels = np.repeat(numbers or range(1, len(stages) + 1), [len(stage) for stage in stages])
-        return Data(dose, n, response, stage=labels)
+        groups = [stage.group for stage in stages if stage.group is not None]
+        if groups and sum(map(len, groups)) < dose.size:
+            raise StagewiseError("Some of these stages have groups and some do not. Name them all.")
+        group, same = (
+            np.concatenate(groups) if groups else None,
+            any(s.same_subjects for s in stages),
+        )
+        return Data(dose, n, response, stage=labels, group=group, same_subjects=same)
 
     def __add__(self, later: "Data") -> "Data":
         return Data.of_stages([*self.by_stage(), *later.by_stage()])
@@ -139,21 +171,37 @@ class Data(Displayed):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Data) and all(
             np.array_equal(getattr(self, name), getattr(other, name))
-            for name in ("dose", "n", "response")
+            for name in ("dose", "n", "response", "group")
         )
 
-    def to_dict(self) -> dict[str, list[float]]:
-        return {name: getattr(self, name).tolist() for name in ("dose", "n", "response")}
+    def to_dict(self) -> dict[str, list[Any]]:
+        names = "dose", "n", "response", *["group"] * (self.group is not None)
+        return {name: getattr(self, name).tolist() for name in names}
 
     def table(self, most: int = _ROWS_SHOWN) -> Table:
         shown = zip(self.dose[:most], self.n, self.response, strict=False)
         rows = [[exact(value) for value in row] for row in shown]
         if len(self) > most:
             rows.append([f"and {len(self) - most:,} more", "", ""])
-        return Table(["dose", "n", "response"], rows, ">>>")
+        table = Table(["dose", "n", "response"], rows, ">>>")
+        return table if self.group is None else table.led_by("group", self.group[:most].tolist())
 
     def sections(self) -> list[Section]:
         return [Section(f"Data: {plural(len(self), 'row')}", [*self.notes, self.table()])]
+
+
+def _names(group: Any, rows: int) -> Array | None:
+    if group is None or not rows:
+        return None
+    given = [group] * rows if np.ndim(group) == 0 else list(group)
+    if len(given) != rows or not all(isinstance(each, Hashable) for each in given):
+        raise StagewiseError(f"The data have {plural(rows, 'dose')}. Give one group for each.")
+    names = {each: group_name(each) for each in set(given)}
+    if len(names) > MOST_GROUPS:
+        raise StagewiseError(
+            f"There are {len(names):,} groups, and the limit is {MOST_GROUPS:,}. Check the column."
+        )
+    return frozen([names[each] for each in given], object)
 
 
 def first_fault(model: Model, dose: Array, n: Array, y: Array) -> tuple[int, str] | None:

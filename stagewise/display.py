@@ -5,6 +5,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from stagewise.errors import Notice
@@ -75,6 +76,11 @@ class Table:
     rows: Sequence[Sequence[str]]
     align: str = ""
     """One of < or > for each column. Columns left out are aligned left."""
+
+    def led_by(self, title: str, cells: Sequence[str]) -> "Table":
+        """With one more column in front."""
+        rows = [[cell, *row] for cell, row in zip_longest(cells, self.rows, fillvalue="")]
+        return Table([title, *self.header], rows, f"<{self.align}")
 
     def lines(self) -> list[str]:
         rows = [row for row in (self.header, *self.rows) if row]

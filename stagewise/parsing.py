@@ -59,6 +59,15 @@ def typed_conditions(texts: Iterable[str]) -> dict[str, str]:
     return conditions
 
 
+def typed_ranges(texts: Iterable[str]) -> dict[str, list[float]]:
+    """Groups with their lowest and highest dose, as in R=10,1000."""
+    parts = [text.rpartition("=") for text in texts]
+    ranges = {name.strip(): typed_numbers(ends, "a range's ends") for name, _, ends in parts}
+    if "" in ranges or any(len(ends) != 2 for ends in ranges.values()):
+        raise StagewiseError("Write a group with its lowest and highest dose, as in R=10,1000.")
+    return ranges
+
+
 def typed_background(text: str) -> float | str:
     if (bare := text.strip().lower()) == "estimate":
         return bare

@@ -69,6 +69,12 @@ def fit_notices(
         yield NO_DOSE_EFFECT
     elif fit.slope[0] * model.sign < 0:
         yield wrong_direction(model)
+    yield from scatter_notices(fit, goodness)
+    yield from _scale_notice(fit.model, data)
+    yield from _drift_notice(fit, data)
+
+
+def scatter_notices(fit: Inference, goodness: GoodnessOfFit) -> Iterator[Notice]:
     pearson, df = goodness.pearson[0], goodness.df[0]
     if df <= 0:
         yield Notice(
@@ -82,7 +88,7 @@ def fit_notices(
             f"The results scatter about the curve more than chance allows (X² {number(pearson)} "
             f"on {df:g} df). Check for batch effects, or try another model or dose scale.",
         )
-    if model.family.has_scale:
+    if fit.model.family.has_scale:
         yield from replicate_notice(fit.data, pearson)
     elif np.isfinite(fit.df).all():
         yield Notice(
@@ -90,8 +96,6 @@ def fit_notices(
             "Intervals are widened for heterogeneity: variances times "
             f"{number(fit.dispersion[0], 3)}, and Student's t on {df:g} df.",
         )
-    yield from _scale_notice(fit.model, data)
-    yield from _drift_notice(fit, data)
 
 
 def _has_dose_effect(fit: Inference) -> bool:

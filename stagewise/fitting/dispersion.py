@@ -1,5 +1,6 @@
 """How far the rows scatter about the fitted curve, and what that does to the intervals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,6 +35,17 @@ class GoodnessOfFit(Batch):
         grouped, overvariance = curve.family.pearson_excess(rows.n, rows.y, expected)
         terms = np.where(np.abs(residual) > 1e-12 * rows.n, residual**2 / variance, 0)
         return cls(np.minimum(terms.sum(axis=0), 1e100), df, grouped, overvariance)
+
+    @classmethod
+    def pooled(cls, parts: Sequence["GoodnessOfFit"], freed: int = 0) -> "GoodnessOfFit":
+        """Of several groups together, which need `freed` fewer parameters than they would alone."""
+        pearson, df = (
+            np.sum([getattr(p, name) for p in parts], axis=0) for name in ("pearson", "df")
+        )
+        grouped = np.mean([part.grouped for part in parts], axis=0) > 0.5
+        return cls(
+            pearson, df + freed, grouped, np.mean([np.ravel(p.overvariance) for p in parts], axis=0)
+        )
 
     @property
     def p_value(self) -> Array:

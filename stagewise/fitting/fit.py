@@ -22,6 +22,7 @@ from stagewise.fitting.glm import fit_glm
 from stagewise.fitting.intervals import Inference, checked_level
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.variation import words
+from stagewise.fitting.variation.mixture import Mixture
 from stagewise.fitting.variation.posterior import allowing_for, check_suits
 from stagewise.fitting.variation.shifts import Shifts, stage_shifts
 from stagewise.models import Model, Target
@@ -58,11 +59,20 @@ class Fit(Displayed):
     inference: Inference | None = None
     variation: Variation | None = field(default_factory=Variation)
     analysis: Analysis = field(default_factory=Analysis)
+    is_alone: bool = True
+    """False for a group that shares its slope or its days with others."""
 
     @property
     def controls(self) -> Data:
         """The rows at dose 0, where the curve itself makes no use of them."""
         return self.data.take(~self.model.is_informative(self.data.dose))
+
+    @property
+    def stages(self) -> Array:
+        """The numbers of the stages that tell of the curve."""
+        return np.unique(
+            self.data.stage[self.model.is_informative(self.data.dose) & (self.data.n > 0)]
+        )
 
     @property
     def fitted_model(self) -> Model:
@@ -73,7 +83,7 @@ class Fit(Displayed):
     @ignoring_float_errors
     def with_variation(self) -> "Fit | None":
         """For a plain fit of several stages or replicate vessels, the fit that allows for those."""
-        if self.analysis.allows_for_variation or self.inference is None:
+        if self.analysis.allows_for_variation or self.inference is None or not self.is_alone:
             return None
         if not words.can_show_variation(self.model, vessel_rows(self.model, self.data)):
             return None
@@ -127,7 +137,7 @@ class Fit(Displayed):
 
     def in_the_tail(self, target: Target, own: Estimate) -> dict[str, Estimate]:
         """The other curves, if the target lies where their choice matters."""
-        is_far = own.trusted and other_curves.is_in_a_tail(self.model, target)
+        is_far = self.is_alone and own.trusted and other_curves.is_in_a_tail(self.model, target)
         return self.other_curves(target, own.method, own.level) if is_far and self.inference else {}
 
     def stage_shifts(self) -> Shifts:
@@ -170,6 +180,14 @@ class Fit(Displayed):
         named = target if isinstance(target, Target) else Target.named(target)
         if limits := self.limits_alone(named, level):
             return limits
+        estimate = self.judged(named, method, level)
+        others = self.in_the_tail(named, estimate)
+        notices = other_curves.disagreement(self.model, estimate, others)
+        return replace(estimate, warnings=(*estimate.warnings, *notices))
+
+    @ignoring_float_errors
+    def judged(self, named: Target, method: str = "fieller", level: float = 0.95) -> Estimate:
+        """An estimate, with whether this curve's own results support it."""
         inference = self._require_estimate(named.name)
         estimate = Estimate.of(inference, named, method, level)
         if not self.model.is_dose(named):
@@ -181,10 +199,7 @@ class Fit(Displayed):
         trusted = math.isfinite(estimate.value) and not (
             "extrapolated" in codes and codes & {"no-dose-effect", "wrong-shape"}
         )
-        estimate = replace(estimate, trusted=trusted)
-        others = self.in_the_tail(named, estimate)
-        notices += tuple(other_curves.disagreement(self.model, estimate, others))
-        return replace(estimate, warnings=notices)
+        return replace(estimate, warnings=notices, trusted=trusted)
 
     def predict(self, dose: Any) -> Array:
         """One subject's expected response.
@@ -275,6 +290,11 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
         )
     model = model.scaled_for(data.dose)
     data.check(model)
+    if len(data.groups) > 1:
+        raise StagewiseError(
+            f"These results are of {len(data.groups)} groups, which one curve would pool. Use "
+            "fit_groups, or read one group with --where."
+        )
     check_suits(analysis.variation, model)
     pooled, controls = Observations.of(model, data), data.take(~model.is_informative(data.dose))
     background, rate, oriented = None, model.background, _oriented(model, data)
@@ -333,8 +353,12 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
 
 
 def _allowing_for(plain: Fit, inference: Inference) -> Fit:
-    model, given = inference.model, plain.analysis.variation
-    mixture = allowing_for(given, inference, vessel_rows(model, plain.data))
+    rows = vessel_rows(inference.model, plain.data)
+    return with_mixture(plain, allowing_for(plain.analysis.variation, inference, rows))
+
+
+def with_mixture(plain: Fit, mixture: Mixture) -> Fit:
+    model, given = mixture.model, plain.analysis.variation
     # A level curve has no shift in dose, and an exact one no errors to weigh a day's against.
     if not np.all(mixture.sds < 1e99) or (model.family.has_scale and not plain.df):
         return replace(plain, variation=given if isinstance(given, Variation) else None)

@@ -44,7 +44,7 @@ def _linear(curve: BinaryCurve | LogLinear, data: Observations, theta: Array) ->
     x, n, y = scaled.x[:, 0], scaled.n[:, 0], scaled.y[:, 0]
     start = np.r_[theta[0] + theta[1] * centre, theta[1] * scale]
     if isinstance(curve, BinaryCurve):
-        family = families.Binomial(_link(curve), check_link=False)
+        family = families.Binomial(link_of(curve), check_link=False)
         a, b = _irls(np.c_[y, n - y], x, family, None if curve.concave else start)
     else:
         a, b = _irls(y, x, families.Poisson(), None, exposure=n)
@@ -83,7 +83,7 @@ def _irls(
     return result.params[:1], result.params[1:]
 
 
-def _link(curve: BinaryCurve) -> Any:
+def link_of(curve: BinaryCurve) -> Any:
     from statsmodels.genmod.families.links import Link
 
     class CurveLink(Link):  # type: ignore[misc]

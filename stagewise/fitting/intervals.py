@@ -41,6 +41,8 @@ class Inference(Batch):
     background: Background | None = None
     sds: Array | None = None
     """If it allows for variation, the typical value of each SD of a `Variation`, a row each."""
+    shares_slope: bool = False
+    """Whether other groups' data, which are not here, went into the slope."""
 
     @classmethod
     def at(cls, model: Model, data: Observations, theta: Theta) -> "Inference":
@@ -122,6 +124,8 @@ class Inference(Batch):
         if method == "delta":
             return -quantile * error, quantile * error
         if method == "profile":
+            if self.shares_slope:
+                raise StagewiseError("A common slope has no profile intervals. Use fieller.")
             drop = self.dispersion * quantile**2 / 2
             below, above = crossings(profile_of(self.model.curve, self, target), error, drop)
             return below, above

@@ -2,11 +2,11 @@
 
 import codecs
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any, Literal, TypedDict
 
 from stagewise.errors import StagewiseError, positive_number
 from stagewise.options.declaration import Option, among, check_names, declared
-from stagewise.options.values import CONDITIONS, NAMES, NUMBER, SWITCH
+from stagewise.options.values import COLUMNS, CONDITIONS, NAMES, NUMBER, SWITCH
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 SHARES = {"percent": 100.0, "proportion": 1.0}
@@ -36,6 +36,19 @@ class ReadOptions(TypedDict, total=False):
     alive_column: Annotated[str | None, Option("Those that did not respond.", "Survivors column")]
     frequency_column: Annotated[
         str | None, Option("How many subjects a row stands for.", "Frequency column")
+    ]
+    stage_column: Annotated[
+        str | None, Option("The day or run of each row, such as a date.", "Day column")
+    ]
+    by: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            "The column that names each row's group; several, for their combinations.",
+            "Group column",
+            COLUMNS,
+            hint="Such as strain; sex.",
+            metavar="COLUMN",
+        ),
     ]
     subjects: Annotated[
         float | None,
@@ -102,6 +115,6 @@ def single_names(options: ReadOptions) -> list[str | None]:
     return [options.get(column) for column in columns]  # type: ignore[misc]
 
 
-def response_names(options: ReadOptions) -> list[str]:
-    names = options.get("response_column") or []
+def several_names(options: ReadOptions, option: Literal["response_column", "by"]) -> list[str]:
+    names = options.get(option) or []
     return [names] if isinstance(names, str) else list(names)

@@ -35,6 +35,7 @@ NUMBER = ValueType(float, float, parsing.typed_number, exact)
 WHOLE = NUMBER._replace(flag=int)
 SWITCH = ValueType(bool, bool, lambda text, _: bool(text))
 NAMES = ValueType(list[str], list[str], lambda text, _: [text])
+COLUMNS = NAMES._replace(parse=lambda text, _: text.split(";"))
 NUMBERS = ValueType(
     str, list[float], parsing.typed_numbers, lambda values: ", ".join(map(exact, values))
 )
@@ -52,3 +53,13 @@ CONDITIONS = ValueType(
     gather=parsing.typed_conditions,
 )
 SHARE_OR_ESTIMATE = ValueType(str, float | str, lambda text, _: parsing.typed_background(text))
+LIST_OF_NAMES = ValueType(
+    str, list[str], lambda text, _: [name for name in text.split(",") if name.strip()], ", ".join
+)
+RANGES = ValueType(
+    list[str],
+    dict[str, tuple[float, float]],
+    lambda text, _: parsing.typed_ranges(filter(str.strip, text.split(";"))),
+    lambda pairs: "; ".join(f"{name} = {exact(low)} {exact(high)}" for name, (low, high) in pairs),
+    parsing.typed_ranges,
+)

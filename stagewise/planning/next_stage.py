@@ -152,7 +152,7 @@ def _with_variation(
         )
     check_suits(variation, model)
     rows = vessel_rows(model, earlier) if known.data.n.any() else known.data
-    sds = np.array([*variation.values().values()])[:, None]
+    sds = np.array(list(variation.values().values()))[:, None]
     return replace(known, data=rows, effects=RandomEffects.of(model.curve, known.theta, sds))
 
 

@@ -1,5 +1,7 @@
 """From a table to `Data`: the steps of reading in their order, and the account of them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from stagewise.arrays import LARGEST, Array, ignoring_float_errors
@@ -8,11 +10,11 @@ from stagewise.display import listing, plural
 from stagewise.errors import one_of
 from stagewise.models import Model
 from stagewise.options.reading import DECIMAL_MARKS, ReadOptions
-from stagewise.tables import leftovers, selection
+from stagewise.tables import labels, leftovers, selection
 from stagewise.tables.bench_sheet import CODE
 from stagewise.tables.columns import Columns, choose, choose_design
 from stagewise.tables.doses import read_doses
-from stagewise.tables.grouping import Results, check_one_experiment
+from stagewise.tables.grouping import Results, are_the_same_subjects, check_one_experiment
 from stagewise.tables.headers import Header, Role
 from stagewise.tables.raw_cells import MOST_ROWS, row_list, too_large
 from stagewise.tables.responses import read_responses
@@ -21,7 +23,12 @@ from stagewise.tables.table import NoResultsError, Table
 
 @ignoring_float_errors
 def results_of(
-    table: Table, model: Model, options: ReadOptions, source: str = "", file: str = ""
+    table: Table,
+    model: Model,
+    options: ReadOptions,
+    source: str = "",
+    file: str = "",
+    groups: Sequence[str] | None = None,
 ) -> Data:
     if not table.rows:
         raise table.error(
@@ -29,6 +36,7 @@ def results_of(
             "saved."
         )
     _choose_rows(table, options)
+    by = labels.reserve(table, options, groups)
     columns = choose(table, model.family, options)
     dose, unit = _doses(table, columns, model, options)
     columns = leftovers.settle(table, columns, dose, model, options)
@@ -37,10 +45,13 @@ def results_of(
         h for h in columns.unused(table) if h not in map(table.named, options.get("where") or ())
     ]
     staged, stage = _stages(table, unused)
+    if options.get("stage_column"):
+        staged, stage = table.labels[-1], labels.stage_numbers(table, table.labels[-1])
+    group = labels.group_names(table, by) if by else None
     coded, sheet = _sheet(table)
     unused = [header for header in unused if header not in (staged, coded)]
     results = Results.of(dose, n, y, stage, model.family)
-    pooled = check_one_experiment(table, unused, results, pool=bool(options.get("pool")))
+    pooled = check_one_experiment(table, unused, results, by, pool=bool(options.get("pool")))
     if model.family.has_ceiling and not (
         options.get("response_column") or options.get("alive_column")
     ):
@@ -63,6 +74,8 @@ def results_of(
         n,
         y,
         stage=stage[row],
+        group=None if group is None else group[row],
+        same_subjects=are_the_same_subjects(table, by, results),
         notes=[f"{summary}.", *unread, *table.notes],
         source=source,
         unfilled=int((~filled).sum()),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from stagewise.display import listing
 from stagewise.models import Family
-from stagewise.options.reading import ReadOptions, response_names, single_names
+from stagewise.options.reading import ReadOptions, several_names, single_names
 from stagewise.tables.headers import Header, Role
 from stagewise.tables.other_models import other_model
 from stagewise.tables.spellings import is_value
@@ -39,22 +39,22 @@ class Columns:
 
     def unused(self, table: Table) -> list[Header]:
         used = [part for header in self.used for part in (header, *header.parts)]
-        return [header for header in table.headers if header not in used]
+        return [header for header in table.headers if header not in used + table.labels]
 
 
 def choose(table: Table, family: Family, options: ReadOptions) -> Columns:
     dose, n, alive, frequency = (table.named(x) if x else None for x in single_names(options))
-    responses = [table.named(name) for name in response_names(options)]
+    responses = [table.named(name) for name in several_names(options, "response_column")]
     given = [
         part
         for header in filter(None, (dose, n, alive, frequency, *responses))
         for part in (header, *header.parts)
     ]
-    if len(set(given)) < len(given):
+    if len(set(given + table.labels)) < len(given + table.labels):
         raise table.error("one column is named for two things. Give each its own.")
     if not table.has_header and not given:
         return _by_position(table, family)
-    free = [header for header in table.headers if header not in given]
+    free = [header for header in table.headers if header not in given + table.labels]
     dose = dose or _dose(table, free)
     free = [header for header in free if header != dose]
     has_n = n or options.get("subjects")
@@ -98,6 +98,7 @@ def choose_design(table: Table, options: ReadOptions) -> Columns:
 
 def _by_position(table: Table, family: Family) -> Columns:
     filled = [header for header in table.headers if any(table.column(header))]
+    filled = [header for header in filled if header not in table.labels]
     if len(filled) == 2:
         return Columns(filled[0], [filled[1]])
     if len(filled) == 3 and family.has_ceiling:

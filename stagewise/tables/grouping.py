@@ -1,7 +1,7 @@
 """Whether a table holds one experiment. Its values decide, and a column's name only helps."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -48,32 +48,60 @@ class Results:
 
 
 def check_one_experiment(
-    table: Table, others: list[Header], results: Results, *, pool: bool
+    table: Table, others: list[Header], results: Results, by: list[Header], *, pool: bool
 ) -> list[Header]:
     """Refuse to pool strains, sexes or reading times unasked. Returns the columns pooled over."""
-    pooled = []
+    pooled, (results, named) = [], _within(table, by, results)
     for header in others:
         if header.role in _NEVER_GROUPS:
             continue
         texts = filled_down(table.column(header))
         if (group := _numbered(texts)) is None or not _is_grouping(header, texts, group, results):
             continue
+        if by and _pairs(named, group)[0].size == named.max() + 1:
+            continue  # It only describes the groups.
+        both = " ".join(f'--by "{each.name or each.index + 1}"' for each in (*by, header))
         first = next(filter(None, texts))[:30]
-        choose = f'Choose one, as in --where "{header.name or header.index + 1}={first}"'
+        choose = f'choose one, as in --where "{header.name or header.index + 1}={first}"'
         if _is_recount(header, texts, group, results):
             raise table.error(
                 f"the column {header} holds times ({some_of(texts)}) at which the same subjects "
                 f"seem to have been counted, and adding them up would count each subject again. "
-                f"{choose}. If they really are different subjects, remove the column."
+                f"Fit them side by side with {both}, or {choose}. If they really are different "
+                "subjects, remove the column."
             )
         if not pool:
             raise table.error(
-                f"the column {header} splits the rows into groups ({some_of(texts)}). {choose}, "
+                f"the column {header} splits the rows into groups ({some_of(texts)}). Compare "
+                "them with "
+                f"{both}, {choose}, "
                 "or use --pool if they are different subjects of one experiment."
             )
         pooled.append(header)
         table.notes.append(f"Pooled the groups in {header}.")
     return pooled
+
+
+def _within(table: Table, by: list[Header], results: Results) -> tuple[Results, Array]:
+    """The results with each group's doses told apart from any other's; then each row's group."""
+    named = np.zeros(results.dose.size, dtype=int)
+    for header in by:
+        named = _pairs(named, np.array(table.column(header)))[2]
+    if not by:
+        return results, named
+    return replace(results, dose=(_pairs(named, results.dose)[2] + 1) * (results.dose != 0)), named
+
+
+def are_the_same_subjects(table: Table, by: list[Header], results: Results) -> bool:
+    """Whether one of the columns that name the groups holds reading times."""
+    for header in by:
+        texts, (own, _) = (
+            table.column(header),
+            _within(table, [h for h in by if h != header], results),
+        )
+        if (group := _numbered(texts)) is not None and _is_recount(header, texts, group, own):
+            return True
+    return False
 
 
 def _numbered(texts: list[str]) -> Array | None:

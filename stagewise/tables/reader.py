@@ -4,7 +4,7 @@ Every column, row, sheet and cell is used, named in the notes, or asked about.
 """
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, Unpack
 
@@ -13,7 +13,7 @@ from stagewise.display import listing
 from stagewise.errors import StagewiseError
 from stagewise.models import Model
 from stagewise.options.declaration import documenting
-from stagewise.options.reading import ReadOptions, checked_options, response_names, single_names
+from stagewise.options.reading import ReadOptions, checked_options, several_names, single_names
 from stagewise.tables.assembly import design_of, results_of
 from stagewise.tables.headers import Role
 from stagewise.tables.raw_cells import MOST_BYTES, Grid, check_extent, too_large
@@ -43,16 +43,23 @@ def read(source: Source, model: Model, **options: Unpack[ReadOptions]) -> Data:
     return read_file(opened(source), model, **options)
 
 
-def read_file(file: File, model: Model, **options: Unpack[ReadOptions]) -> Data:
+def read_file(
+    file: File, model: Model, groups: Sequence[str] | None = None, /, **options: Unpack[ReadOptions]
+) -> Data:
+    """Given the `groups` of a study, it finds their column unasked."""
     with _without_collection():
         table = _found(file, model, options)
-        return results_of(table, model, options, source=file.name, file=file.identity)
+        return results_of(
+            table, model, options, source=file.name, file=file.identity, groups=groups
+        )
 
 
-def read_rows(body: list[list[str]], name: str, model: Model) -> Data:
-    """Doses, subjects and responses as typed into a form, whose first row is row 1."""
-    grid = Grid(name, [["dose", "n", "responses"], *body], first_row=0)
-    return results_of(_table(grid, model, {}), model, {}, source=name)
+def read_rows(
+    body: list[list[str]], name: str, model: Model, groups: Sequence[str] | None = None
+) -> Data:
+    """Doses, subjects, responses and any groups as typed into a form, whose first row is row 1."""
+    grid = Grid(name, [["dose", "n", "responses", *["group"] * bool(groups)], *body], first_row=0)
+    return results_of(_table(grid, model, {}), model, {}, source=name, groups=groups)
 
 
 def read_design(source: Source, model: Model, **options: Unpack[ReadOptions]) -> Data:
@@ -63,7 +70,7 @@ def read_design(source: Source, model: Model, **options: Unpack[ReadOptions]) ->
     return design_of(_found(file, model, options), model, options)
 
 
-def as_data(data: Any, model: Model) -> Data:
+def as_data(data: Any, model: Model, groups: Sequence[str] | None = None) -> Data:
     """Data as it is, or a pandas DataFrame read by the same rules as a file."""
     if isinstance(data, Data):
         return data
@@ -74,7 +81,8 @@ def as_data(data: Any, model: Model) -> Data:
         )
     check_extent("The DataFrame", *data.shape)
     rows = [map(str, data.columns), *data.itertuples(index=False)]
-    return results_of(_table(Grid.of_cells("The DataFrame", rows), model, {}), model, {})
+    table = _table(Grid.of_cells("The DataFrame", rows), model, {})
+    return results_of(table, model, {}, groups=groups)
 
 
 def _found(file: File, model: Model, options: ReadOptions) -> Table:
@@ -105,7 +113,11 @@ def _without_collection() -> Iterator[None]:
 
 
 def _table(grid: Grid, model: Model, options: ReadOptions) -> Table:
-    named = [*single_names(options), *response_names(options)]
+    named = [
+        *single_names(options),
+        *several_names(options, "response_column"),
+        *several_names(options, "by"),
+    ]
     return Table.find(grid, model.family, [str(name) for name in named if name])
 
 

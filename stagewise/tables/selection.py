@@ -110,7 +110,7 @@ def drop_extras(table: Table, columns: Columns) -> None:
 def _subtotals(table: Table, columns: Columns) -> Array:
     """Rows that have a dose, but are the total or the mean of the other rows at that dose."""
     doses, found = table.column(columns.dose), np.zeros(len(table.rows), dtype=bool)
-    for header in columns.unused(table):
+    for header in columns.unused(table) + table.labels:
         texts = table.column(header)
         words = {text for text in set(texts) if _TOTAL.fullmatch(plain(text))}
         if words and header.role != Role.NOTE:

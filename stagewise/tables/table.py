@@ -37,6 +37,8 @@ class Table:
     mark: str | None = None
     read_columns: list[Header] = field(default_factory=list)
     """The columns that are used, whose numbers say most about the decimal mark."""
+    labels: list[Header] = field(default_factory=list)
+    """The columns that were named as holding each row's group or stage."""
     above: list[tuple[int, list[str]]] = field(default_factory=list)
     _columns: dict[int, list[str]] = field(default_factory=dict)
 

@@ -44,7 +44,7 @@ def check_suits(variation: str | Variation, model: Model) -> None:
 
 def allowing_for(variation: str | Variation, plain: Inference, rows: Observations) -> Mixture:
     """`rows` holds the same data as `plain`, a row for each vessel. Without a fit, all is NaN."""
-    known = np.array([*variation.values().values()]) if isinstance(variation, Variation) else None
+    known = known_sds(variation)
     is_linear = isinstance(plain.model.curve, LinearPredictorCurve)
     fit = _of_predictor if is_linear else _of_measurements
     fitted, width = np.flatnonzero(np.isfinite(plain.theta[0])), max(1, _CELLS // len(rows.x))
@@ -57,10 +57,18 @@ def allowing_for(variation: str | Variation, plain: Inference, rows: Observation
             result.theta[:] = np.nan
         assign(result, block, part)
     assert result is not None
+    return as_mixture(result, plain, rows)
+
+
+def known_sds(variation: str | Variation) -> Array | None:
+    return np.array([*variation.values().values()]) if isinstance(variation, Variation) else None
+
+
+def as_mixture(result: _Result, plain: Inference, rows: Observations) -> Mixture:
     nodes = result.nodes
     if plain.background:
         nodes = replace(nodes, information=nodes.information.blurred(_of_background(plain)))
-    df = np.full(rows.size, np.inf) if is_linear else plain.df
+    df = np.full(rows.size, np.inf) if not plain.model.family.has_scale else plain.df
     sds = typical(nodes.sds, nodes.weights)
     shared = plain.model, rows, result.theta, nodes.pooled(), result.dispersion, df
     return Mixture(*shared, plain.background, nodes=nodes, sds=sds)
@@ -176,7 +184,11 @@ def _of_predictor(curve: Any, rows: Observations, theta: Array, known: Array | N
     f = np.array([np.ones_like(c), scaled.x])
     vessels = Vessels(curve, f, rows.n, rows.y, c, rows.stage[:, 0].tolist())
     sds_at = None if known is None else lambda b: known[:2, None] * np.abs(b[1]) / spread
-    found = weighed(vessels, np.array([1.0, 0.0]), sds_at)
+    return on_own_axis(weighed(vessels, np.array([1.0, 0.0]), sds_at), centre, spread, known)
+
+
+def on_own_axis(found: Weighed, centre: Array, spread: Array, known: Array | None) -> _Result:
+    """From the coefficients of 1 and of (x − centre)/spread."""
     a, b = (found.weights * found.coefficients).sum(axis=1)
     slope, own = found.coefficients[1] / b - 1, _information(found.precision)
     sds = np.zeros((3, *found.weights.shape))
@@ -187,7 +199,7 @@ def _of_predictor(curve: Any, rows: Observations, theta: Array, known: Array | N
         Information(own.mass, a + b * own.mean, b * b * own.scatter),
         sds,
     )
-    return _Result(np.array([a - b * centre / spread, b / spread]), np.ones(rows.size), nodes)
+    return _Result(np.array([a - b * centre / spread, b / spread]), np.ones(a.size), nodes)
 
 
 def _of_measurements(curve: Any, rows: Observations, theta: Array, known: Array | None) -> _Result:

@@ -1,0 +1,1 @@
+"""Several strains, sexes or compounds in one fit: their curves, ratios and tests."""

@@ -1,0 +1,185 @@
+"""Several groups' fits as they are told: in one table, or as JSON."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from stagewise.arrays import ignoring_float_errors
+from stagewise.display import Section, Table, exact, labelled, number, percent, plural, strict_json
+from stagewise.errors import Notice, StagewiseError, one_of
+from stagewise.fitting.account import VARIATION_IGNORED
+from stagewise.fitting.estimate import Estimate, reported_targets
+from stagewise.fitting.fit import Fit
+from stagewise.fitting.intervals import METHODS, checked_level
+from stagewise.fitting.variation import words
+from stagewise.fitting.variation.mixture import Mixture
+from stagewise.models import Target
+
+if TYPE_CHECKING:
+    from stagewise.fitting.groups.fits import GroupFits
+
+_MOST_NAMED = 6
+
+
+def with_limits(estimate: Estimate | None) -> str:
+    if estimate is None or not estimate.trusted:
+        return "–"
+    return f"{number(estimate.value)} ({estimate.limits()})"
+
+
+def by_group(notices: dict[str, Sequence[Notice]]) -> Iterator[Notice]:
+    """Each notice once, led by the groups that it is about unless it is about them all."""
+    owners = defaultdict(list)
+    for name, own in notices.items():
+        for notice in dict.fromkeys(own):
+            owners[notice].append(name)
+    for notice, names in owners.items():
+        more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        lead = f"{', '.join(names[:_MOST_NAMED])}{more}: " * (len(names) < len(notices))
+        yield replace(notice, message=lead + notice.message)
+
+
+class GroupAccount:
+    def __init__(
+        self, fits: "GroupFits", wanted: Sequence[Target], method: str, level: float
+    ) -> None:
+        self.fits, self.model, self.wanted = fits, fits.model, wanted
+        self.method, self.level = one_of(method, METHODS, "interval method"), checked_level(level)
+        self.targets = reported_targets(fits.model, wanted)
+        self.doses = [each for each in self.targets if self.model.is_dose(each)]
+        self.doses *= not fits.data.same_subjects
+
+    def ratio(self, fits: "GroupFits | None", name: str, target: Target) -> Estimate | None:
+        with suppress(StagewiseError):
+            if fits and name != fits.reference:
+                return fits.ratio(
+                    name, target, "delta" if self.method == "delta" else None, self.level
+                )
+        return None
+
+    def _estimate(self, fit: Fit, target: Target) -> Estimate | None:
+        if fit.inference is None:
+            return fit.limits_alone(target, self.level)
+        return fit.estimate(target, self.method, self.level)
+
+    @ignoring_float_errors
+    def section(self, unit: str) -> Section:
+        fits = self.fits
+        found = {k: {t: self._estimate(fit, t) for t in self.targets} for k, fit in fits.items()}
+        size = self.model.family.size_in_words(fits.data.n)
+        slopes = f", {'a common slope' if fits.slope == 'common' else 'separate slopes'}"
+        summary = f"Model: {self.model}{slopes * self.model.curve.takes_scale}; {size} in "
+        blocks: list[Any] = [
+            f"{summary}{plural(len(fits), 'group')}.",
+            self._table(fits, found, unit),
+        ]
+        if fits.alone:
+            blocks += [self._key(), *self._tests(), *self._variation(unit)]
+        own = {
+            name: [*fit.warnings, *(n for e in found[name].values() if e for n in e.warnings)]
+            for name, fit in fits.items()
+        }
+        notices = [*fits.warnings, *by_group(dict(own))]
+        if wider := fits.with_variation:
+            found = {
+                k: {
+                    t: fit.judged(t, level=self.level) if fit.inference else None
+                    for t in self.targets
+                }
+                for k, fit in wider.items()
+            }
+            blocks += [
+                "Allowing for days and vessels:",
+                self._table(wider, found, unit, brief=True),
+            ]
+            notices.append(VARIATION_IGNORED)
+        return Section("What we know", [*blocks, *notices])
+
+    def _table(self, fits: "GroupFits", found: Any, unit: str, *, brief: bool = False) -> Table:
+        is_one_ratio = fits.slope == "common" and self.model.is_log
+        doses, rows = self.doses[: 1 if is_one_ratio else None], []
+        for name, fit in fits.items():
+            row = {"group": name} | ({} if brief else self._description(fit))
+            for target, estimate in found[name].items():
+                if target.name != "slope":
+                    row[labelled(target.name, unit * self.model.is_dose(target))] = with_limits(
+                        estimate
+                    )
+            if not brief:
+                row |= self._scatter(fit)
+            for target in doses:
+                ratio = with_limits(self.ratio(fits, name, target))
+                title = "ratio" if is_one_ratio else f"{target.name} ratio"
+                row[title] = "reference" if name == fits.reference else ratio
+            if len(fits.alone) < len(fits) and not brief:
+                row["status"] = fit.status
+            rows.append(row)
+        return Table(list(rows[0]), [list(row.values()) for row in rows], "<" + ">" * (not brief))
+
+    def _description(self, fit: Fit) -> dict[str, str]:
+        cells = {self.model.family.words.n: exact(fit.data.subjects)}
+        if any(len(each.controls) for each in self.fits.values()) and self.model.family.has_ceiling:
+            cells["controls"] = f"{fit.controls.response.sum():g}/{fit.controls.subjects:g}"
+        if self.model.background == "estimate":
+            cells["background"] = percent(fit.background, 1)
+        if self.model.curve.takes_scale:
+            error = fit.inference and math.sqrt(fit.inference.matrix[1, 1, 0])
+            cells["slope ± SE"] = (
+                f"{number(fit.beta or 0, 3)} ± {number(error, 2)}" if error else "–"
+            )
+        return cells
+
+    def _scatter(self, fit: Fit) -> dict[str, str]:
+        if self.model.family.has_scale:
+            return {
+                "residual SD": number(math.sqrt((fit.pearson or 0) / fit.df), 3) if fit.df else "–"
+            }
+        return {"X² (df)": "–" if fit.pearson is None else f"{number(fit.pearson, 3)} ({fit.df})"}
+
+    def _key(self) -> str:
+        method = "fieller" if self.fits.slope == "common" and self.method != "delta" else "delta"
+        ratios = f"; for ratios, {METHODS[method]}" * bool(self.doses and method != self.method)
+        return f"Intervals are {100 * self.level:g}% ({METHODS[self.method]}{ratios})."
+
+    def _tests(self) -> Iterator[str]:
+        for what, test in (("parallel", self.fits.parallel), ("the same", self.fits.equal)):
+            if test:
+                answer = "No" if test.p_value < 0.05 else "They may be"
+                yield f"Are the curves {what}? {answer} ({test})."
+
+    def _variation(self, unit: str) -> Iterator[str]:
+        fits = self.fits
+        fit = fits[fits.reference if fits.reference in fits.alone else next(iter(fits.alone))]
+        if isinstance(fit.inference, Mixture) and fit.variation and fits.law:
+            known = fits.analysis.variation != "estimate"
+            yield from filter(
+                None, [words.in_words(fit.variation, fit.inference, unit, known=known)]
+            )
+
+    @ignoring_float_errors
+    def to_dict(self) -> dict[str, Any]:
+        fits, ratios = self.fits, dict[str, Any]()
+        for name in (name for name in fits if name != fits.reference and self.doses):
+            ratios[name] = {}
+            for target in self.doses:
+                body = (own := self.ratio(fits, name, target)) and own.to_dict()
+                if body and (wider := self.ratio(fits.with_variation, name, target)):
+                    body["with_variation"] = wider.to_dict()
+                ratios[name][f"{target.percent:.10g}" if target.percent else target.name] = body
+        notices = [*fits.warnings, *[VARIATION_IGNORED] * bool(fits.with_variation)]
+        return {
+            "groups": {
+                k: fit.to_dict(self.wanted, self.method, self.level) for k, fit in fits.items()
+            },
+            "ratios": ratios,
+            "parallel": fits.parallel and fits.parallel.to_dict(),
+            "equal": fits.equal and fits.equal.to_dict(),
+            **strict_json({name: getattr(fits, name) for name in ("status", "reference", "slope")}),
+            "variation": None if fits.variation is None else fits.variation.to_dict(),
+            "subjects": fits.data.subjects,
+            "model": self.model.to_dict(),
+            "warnings": [vars(notice) for notice in notices],
+        }

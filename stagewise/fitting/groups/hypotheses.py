@@ -1,0 +1,62 @@
+"""Whether the groups' curves are parallel, and whether they are the same."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stagewise.data import Data
+from stagewise.display import number, strict_json
+from stagewise.fitting.dispersion import GoodnessOfFit, replicate_rows
+from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.common_slope import parallel_lines
+from stagewise.fitting.maximum_likelihood import maximum_likelihood
+from stagewise.fitting.observations import Observations
+
+
+@dataclass(frozen=True)
+class Test:
+    """Against separate curves. `statistic` is X² on `df` degrees of freedom.
+
+    Where the dispersion was estimated, on `residual_df`, the statistic has been divided by it and
+    the p-value is that of F = statistic/df.
+    """
+
+    statistic: float
+    df: int
+    residual_df: float = np.inf
+
+    @property
+    def p_value(self) -> float:
+        if np.isinf(self.residual_df):
+            return float(special.chdtrc(self.df, self.statistic))
+        return float(special.fdtrc(self.df, self.residual_df, self.statistic / self.df))
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(strict_json({**vars(self), "p_value": self.p_value}))
+
+    def __str__(self) -> str:
+        size = f"X² {number(self.statistic)} on {self.df} df"
+        if np.isfinite(self.residual_df):
+            size = f"F {number(self.statistic / self.df)} on {self.df} and {self.residual_df:g} df"
+        return f"{size}, p = {self.p_value:.2g}"
+
+
+def likelihood_ratio(fits: Sequence[Fit], heterogeneity: str, *, same_level: bool) -> Test | None:
+    """`fits` are the groups' own. None where no scatter is left to judge rates by."""
+    own: list[Any] = [fit.inference for fit in fits]
+    model, scatters = own[0].model, []
+    for fit, each in zip(fits, own, strict=True):
+        rows = each.data if model.family.has_scale else replicate_rows(each.model, fit.data)
+        scatters.append(GoodnessOfFit.of(each.model.curve, rows, each.theta))
+    dispersion, residual_df = GoodnessOfFit.pooled(scatters).dispersion(model.curve, heterogeneity)
+    if model.family.has_scale:
+        rows = Observations.of(model, Data.of_stages([fit.data for fit in fits]))
+        joint = rows.log_likelihood(model.curve, maximum_likelihood(model.curve, rows).theta)[0]
+    else:
+        joint = parallel_lines(own, same_level=same_level)[1]
+    apart = sum(each.data.log_likelihood(each.model.curve, each.theta)[0] for each in own)
+    statistic, df = max(2 * (apart - joint), 0) / dispersion[0], (len(fits) - 1) * (1 + same_level)
+    return Test(float(statistic), df, float(residual_df[0])) if np.isfinite(statistic) else None

@@ -1,0 +1,75 @@
+"""Columns that say which group or stage each row belongs to."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stagewise.arrays import Array
+from stagewise.display import listing, plural
+from stagewise.options.reading import ReadOptions, several_names
+from stagewise.tables.headers import Header
+from stagewise.tables.selection import filled_down, some_of
+from stagewise.tables.table import MAIN_ROLES, Table
+
+
+def reserve(table: Table, options: ReadOptions, groups: Sequence[str] | None) -> list[Header]:
+    """Set the columns of groups and stages aside, and return those of groups.
+
+    Where `groups` are expected, their column need not be named.
+    """
+    by = [table.named(name) for name in several_names(options, "by")]
+    if groups is not None and not by:
+        by = [_holding(table, groups)]
+    stage = options.get("stage_column")
+    table.labels = by + ([table.named(stage)] if stage else [])
+    for header in table.labels:
+        table.replace(header, [_unguarded(text) for text in filled_down(table.column(header))])
+    return by
+
+
+def _unguarded(text: str) -> str:
+    """Without the apostrophe that kept a name such as +PBO from being run as a formula."""
+    return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
+
+
+def _holding(table: Table, groups: Sequence[str]) -> Header:
+    found = [header for header in table.headers if header.name.casefold() == "group"]
+    for header in () if found else table.headers:
+        names = {_unguarded(text) for text in set(table.column(header)) if text}
+        is_number = all(name.isdecimal() for name in names)
+        if names & set(groups) and not (is_number or header.role in MAIN_ROLES):
+            found.append(header)
+    if len(found) != 1:
+        raise table.error(
+            f"which column names each row's group? The columns are {table.names()}. Name it with "
+            "--by, or add one called group."
+        )
+    return found[0]
+
+
+def _filled(table: Table, header: Header) -> list[str]:
+    texts = table.column(header)
+    if "" in texts:
+        raise table.error("it is empty. Fill the column in.", texts.index(""), header)
+    return texts
+
+
+def group_names(table: Table, by: list[Header]) -> Array:
+    names = ["/".join(parts) for parts in zip(*(_filled(table, each) for each in by), strict=True)]
+    distinct = set(names)
+    table.notes.append(
+        f"{plural(len(distinct), 'group')} in {listing(map(str, by))}: {some_of(names)}."
+    )
+    if len({name.casefold() for name in distinct}) < len(distinct):
+        table.notes.append("Names that differ only in their capitals were kept apart.")
+    return np.array(names, dtype=object)
+
+
+def stage_numbers(table: Table, header: Header) -> Array:
+    """Numbers keep their order, and dates or names take that of the file."""
+    texts = _filled(table, header)
+    order = list(dict.fromkeys(texts))
+    if all(text.isdecimal() and len(text) < 20 for text in order):
+        order.sort(key=int)
+    numbers = {text: number for number, text in enumerate(order, 1)}
+    return np.array([numbers[text] for text in texts], dtype=float)
