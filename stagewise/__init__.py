@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from stagewise.models import Guess, Model
     from stagewise.options.variation import Variation
     from stagewise.planning.check import check
+    from stagewise.planning.design import Design
     from stagewise.planning.goal import Goal
     from stagewise.planning.next_stage import plan
-    from stagewise.planning.plan import Design, Plan
+    from stagewise.planning.plan import Plan
     from stagewise.planning.protocol import Protocol, dilution_series
     from stagewise.planning.reduction import reduce
     from stagewise.report import plots
@@ -48,7 +49,8 @@ _HOMES = {
     "planning.next_stage": ("plan",),
     "planning.protocol": ("Protocol", "dilution_series"),
     "planning.reduction": ("reduce",),
-    "planning.plan": ("Design", "Plan"),
+    "planning.design": ("Design",),
+    "planning.plan": ("Plan",),
     "report.document": ("report_html",),
     "scheduling.schedules": ("Schedules",),
     "scheduling.worker": ("Scheduler",),

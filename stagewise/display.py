@@ -6,11 +6,12 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import Any, TypeVar
 
 from stagewise.errors import Notice
 
 WIDTH = 96
+_Item = TypeVar("_Item")
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -158,3 +159,11 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return "".join(section.html() for section in self.sections() if section.blocks)
+
+
+def with_bar(items: Iterable[_Item], doing: str, total: int) -> Iterable[_Item]:
+    """With a progress bar on standard error."""
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(items, doing, total=total, console=Console(stderr=True))

@@ -68,6 +68,17 @@ def typed_ranges(texts: Iterable[str]) -> dict[str, list[float]]:
     return ranges
 
 
+def typed_values(texts: Iterable[str]) -> dict[str, float]:
+    """Names with a number each, as in bottom=0,top=100."""
+    items = [item for text in texts for item in re.split(r"[,;]\s*(?=[^,;=]*=)", text)]
+    parts = [item.rpartition("=") for item in items if item.strip()]
+    if not all(name.strip() for name, _, _ in parts):
+        raise StagewiseError(
+            f'Write a name and its value as top=100, not "{"; ".join(items)[:60]}".'
+        )
+    return {name.strip(): typed_number(value, name.strip()) for name, _, value in parts}
+
+
 def typed_background(text: str) -> float | str:
     if (bare := text.strip().lower()) == "estimate":
         return bare

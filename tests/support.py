@@ -21,6 +21,9 @@ MODELS = [*BINARY, "poisson", "michaelis-menten"]
 # Female tobacco budworms: Venables & Ripley (2002), Modern Applied Statistics with S.
 BUDWORM = sw.Data([1, 2, 4, 8, 16, 32], [20] * 6, [0, 2, 6, 10, 12, 16])
 BUDWORM_CSV = "dose,n,responses\n1,20,0\n2,20,2\n4,20,6\n8,20,10\n16,20,12\n32,20,16\n"
+SEXES = sw.Data(
+    [1, 2, 4, 8, 16, 32] * 2, 20, [1, 4, 9, 13, 18, 20, *BUDWORM.response], group=[*"MMMMMMFFFFFF"]
+)
 LOG_LOGIT = sw.Model("logit", scale="log10")
 
 

@@ -87,7 +87,10 @@ def test_links_lead_somewhere():
         for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = (page.parent / file).read_bytes().decode(errors="replace")
             headings = re.findall(r"^#+ (.*)", target, re.MULTILINE)
-            assert anchor in ["", *(each.lower().replace(" ", "-") for each in headings)], page
+            assert anchor in [
+                "",
+                *(re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings),
+            ], page
 
 
 def test_the_methods_table_names_real_functions_and_tests():

@@ -8,11 +8,11 @@ import typing
 from pathlib import Path
 
 import pytest
-from support import BUDWORM, BUDWORM_CSV, LOG_LOGIT
+from support import BUDWORM, BUDWORM_CSV, LOG_LOGIT, SEXES
 from test_release import promised, resolve
 
 import stagewise as sw
-from stagewise.options import protocol, study
+from stagewise.options import groups, protocol, study
 from stagewise.options.declaration import declared
 
 CALLS = [name for name, _ in promised("call")]
@@ -29,6 +29,7 @@ def budworms(tmp_path_factory):
         "sw": sw,
         "model": LOG_LOGIT,
         "data": BUDWORM,
+        "sexes": SEXES,
         "fit": fit,
         "plan": sw.plan(fit, 60, (1, 128), "LD90"),
         "result": sw.simulate(LOG_LOGIT, fit, [24] * 3, (1, 128), trials=100, seed=1),
@@ -56,6 +57,7 @@ def test_a_call_documents_each_argument_and_its_example_runs(name, budworms, tmp
     ("keywords", "owners"),
     [
         (protocol.Rules, [protocol.WholeProtocol, sw.Protocol]),
+        (groups.GroupKeywords, [groups.Grouping]),
         (study.AnalysisKeywords, [study.Analysis]),
     ],
 )

@@ -280,7 +280,9 @@ def test_a_study_given_a_trials_results_has_that_trials_fit(model, truth, block,
     for trial, history in enumerate(result.kept):
         study = sw.Store(tmp_path / "lab.db").create(str(trial), model, (0.3, 300), **options)
         for stage in history:
-            assert sheet_rows(study.plan(40)) == list(zip(stage.dose, stage.n, strict=True))
+            assert [row[:2] for row in sheet_rows(study.plan(40))] == list(
+                zip(stage.dose, stage.n, strict=True)
+            )
             study.record(stage)
         assert study.fit().ed(50).upper == pytest.approx(result.interval()[1][trial], rel=1e-3)
 
@@ -310,7 +312,7 @@ def test_a_goal_out_of_one_days_reach_is_counted_in_days(store):
     )
     fit, count = study.fit(), 0
     while not study.progress().reached:
-        doses, n = np.transpose(sheet_rows(study.plan()))
+        doses, n = np.transpose([row[:2] for row in sheet_rows(study.plan())])
         study.record(sw.Data(doses, n, np.round(n * fit.predict(doses))))
         count += 1
     assert abs(count - need.days) <= 1

@@ -8,6 +8,7 @@ from typer import Option
 import stagewise as sw
 from stagewise.cli import options as o
 from stagewise.cli import output
+from stagewise.errors import StagewiseError
 
 
 def fit(
@@ -22,6 +23,7 @@ def fit(
     as_json: o.AsJson = False,
     analysis: o.AnalysisFlags,
     model_options: o.ModelFlags,
+    grouping: o.GroupFlags,
     file_options: o.FileFlags,
 ) -> None:
     """Fit a curve to a file of results."""
@@ -30,7 +32,7 @@ def fit(
     model = model_options.build()
     wanted = [Target.ed(percent) for percent in ed or [90.0] * (model.family.has_ceiling)]
     data = file_options.read(file, model).in_unit(unit or "")
-    fitted = sw.fit(model, data, **analysis.values())
+    fitted = grouping.fit(model, data, analysis)
     if as_json:
         output.show_json({**fitted.to_dict(wanted, interval, level), "read": data.notes})
     else:
@@ -52,6 +54,7 @@ def plan(
     model_options: o.ModelFlags,
     guess_options: o.GuessFlags,
     protocol: o.ProtocolFlags,
+    grouping: o.GroupFlags,
     file_options: o.FileFlags,
 ) -> None:
     """Plan a stage from a file of results, from a guess, or from nothing."""
@@ -61,13 +64,19 @@ def plan(
     data = data and data.in_unit(unit or "")
     model = model.scaled_for(data.dose if data else protocol.values().get("levels") or dose_range)
     guess = guess_options.build(model)
+    if guess and (grouping.values() or (data and data.groups)):
+        raise StagewiseError(
+            "Groups are not planned from a guess. Give each its own range instead."
+        )
     fitted = None
-    if data and not guess:
-        fitted = sw.fit(model, data, **analysis.values())
+    if (data and not guess) or grouping.values():
+        fitted = grouping.fit(model, data or sw.Data(), analysis)
+    if own := grouping.values().get("ranges"):
+        own = dict.fromkeys(fitted if fitted and dose_range else (), dose_range) | own
     planned = sw.plan(
         guess or fitted or model,
         n,
-        dose_range,
+        own or dose_range,
         criterion or "D",
         previous=data if guess else None,
         variation=analysis.values().get("variation"),

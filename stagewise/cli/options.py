@@ -10,6 +10,7 @@ import stagewise as sw
 from stagewise.cli.flags import Flags, flag_of, under
 from stagewise.errors import StagewiseError
 from stagewise.options.declaration import declared
+from stagewise.options.groups import Grouping
 from stagewise.options.model import ModelOptions
 from stagewise.options.protocol import ProtocolRules
 from stagewise.options.reading import ReadOptions
@@ -63,8 +64,28 @@ class AnalysisFlags(Flags, owner=Analysis):
     pass
 
 
+_CommonSlope = Annotated[
+    bool, Option("--common-slope", help="One slope for all groups: the same as --slope common.")
+]
+
+
+class GroupFlags(Flags, owner=Grouping, panel="Groups"):
+    common_slope: _CommonSlope = False
+
+    def values(self) -> dict[str, Any]:
+        return super().values() | ({"slope": "common"} if self.common_slope else {})
+
+    def fit(self, model: "Model", data: "Data", analysis: AnalysisFlags) -> Any:
+        from stagewise.fitting.groups.fits import fit_any
+
+        return fit_any(model, data, Grouping(**self.values()), Analysis(**analysis.values()))
+
+
 class StudyFlags(Flags, owner=StudyOptions):
-    pass
+    common_slope: _CommonSlope = False
+
+    def values(self) -> dict[str, Any]:
+        return super().values() | ({"slope": "common"} if self.common_slope else {})
 
 
 class FileFlags(Flags, owner=ReadOptions, panel="File"):

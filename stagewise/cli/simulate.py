@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -27,15 +27,23 @@ class TruthOptions:
     truth: Annotated[o.Pair | None, under("Truth", "The true values.", metavar="ALPHA BETA")] = None
     true_ed50: Annotated[float | None, under("Truth", "The true ED50.")] = None
     true_ed90: Annotated[float | None, under("Truth", "The true ED90, with ED50.")] = None
+    true_ratios: Annotated[
+        str | None, under("Truth", "Each group's dose over that truth's.", metavar="S=1,R=5")
+    ] = None
     true_model: Annotated[str | None, under("Truth", "If not the model that is fitted.")] = None
     sigma: Annotated[float | None, under("Truth", "For rates: the error of one.")] = None
 
-    def build(self, fitted: "sw.Model") -> "sw.Guess | None":
+    def build(self, fitted: "sw.Model") -> Any:
         model = o.changed_model(fitted, o.given(name=self.true_model))
         values = o.values_for(model, self.truth, ed50=self.true_ed50, ed90=self.true_ed90)
         if self.true_model and not values:
             raise StagewiseError("--true-model needs the true values too. Give --truth ALPHA BETA.")
-        return values
+        if not (self.true_ratios and values):
+            return values
+        return {
+            name: values.times(ratio)
+            for name, ratio in parsing.typed_values([self.true_ratios]).items()
+        }
 
 
 class TrueVariation(Flags, owner=Variation, panel="Truth", prefix="true_", about="In truth: "):
@@ -69,6 +77,7 @@ def simulate(
     model_options: o.ModelFlags,
     guess_options: o.GuessFlags,
     analysis: o.AnalysisFlags,
+    grouping: o.GroupFlags,
     goal: o.GoalFlags,
     protocol: o.ProtocolFlags,
 ) -> None:
@@ -81,6 +90,7 @@ def simulate(
         protocol.values().get("levels") or dose_range or options.get("dose_range")
     )
     options |= protocol.values() | analysis.values()
+    options |= {k: v for k, v in grouping.values().items() if k in ("slope", "reference")}
     layouts = [parsing.typed_stages(each) for each in stages]
     options |= o.given(
         model=model,
@@ -103,6 +113,8 @@ def simulate(
         raise StagewiseError(
             "Give the truth: --truth ALPHA BETA, or --true-ed50 and --true-ed90, or a --study."
         )
+    if (own := grouping.values().get("ranges")) and isinstance(options["truth"], Mapping):
+        options["dose_range"] = dict.fromkeys(options["truth"], options.get("dose_range")) | own
     policies: dict[str, Any] = {name: name for name in policy or ["adaptive"] * (not fixed_doses)}
     if fixed_doses:
         policies["fixed"] = sw.Fixed(parsing.typed_numbers(fixed_doses, "the fixed doses"))
@@ -116,12 +128,13 @@ def simulate(
 
 def _from_study(db: str, name: str) -> dict[str, Any]:
     state = o.existing_store(db).open(name).snapshot()
-    settings = state.settings
+    settings, fit = state.settings, state.fit
     return {
-        "model": state.fit.fitted_model,
-        "truth": state.fit,
+        "model": fit.fitted_model if isinstance(fit, sw.Fit) else settings.planner.model,
+        "truth": fit,
         "start": state.data,
-        **{name: getattr(settings, name) for name in ("dose_range", "criterion", "goal")},
+        "dose_range": settings.ranges_of(state.groups),
+        **{name: getattr(settings, name) for name in ("criterion", "goal", "slope", "reference")},
         **settings.analysis.values(),
         **settings.protocol.to_dict(),
     }

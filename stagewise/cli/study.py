@@ -41,7 +41,7 @@ def new(
     options = settings.values()
     options |= o.given(model=model_options.build(), dose_range=dose_range, goal=goal.build())
     # A mistake must be found before the store's file is made.
-    Settings(**options).changed(protocol.values())
+    Settings.of(**options, **protocol.values())
     name = study_name(name)
     state = sw.Store(db).create(name, who=who, **options, **protocol.values()).snapshot()
     if as_json:
@@ -66,7 +66,7 @@ def record(
 ) -> None:
     """Record a stage's results."""
     study = o.existing_store(db).open(name)
-    data = file_options.read(file, study.settings.model)
+    data = study.read(file, **file_options.values())
     doubts = study.question(data)
     stages = study.record(data, again=again, note=note, who=who)
     named = f"stage {stages[0]}" if len(stages) == 1 else f"stages {stages[0]} to {stages[-1]}"
@@ -143,7 +143,7 @@ def amend(
 ) -> None:
     """Replace a stage's results with a corrected file, keeping the old ones."""
     study = o.existing_store(db).open(name)
-    data = file_options.read(file, study.settings.model).in_unit(study.snapshot().unit)
+    data = study.read(file, **file_options.values()).in_unit(study.snapshot().unit)
     study.amend(stage, data, reason=reason, who=who)
     state = study.snapshot()
     change = f"{state.history[-1].what}."
@@ -201,7 +201,7 @@ def set_(
 
 
 def _cleared(settings: Any, names: list[str]) -> dict[str, Any]:
-    rules = [rule.replace("_", "-") for rule in vars(settings.protocol)]
+    rules = [rule.replace("_", "-") for rule in (*vars(settings.protocol), "reference", "ranges")]
     changes = {"model": settings.model, "goal": settings.goal}
     for name in (one_of(n, [*rules, "goal", "budget", "direction"], "setting") for n in names):
         if name in rules:

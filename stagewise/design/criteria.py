@@ -54,7 +54,7 @@ class Criterion:
         if self.power == 0:
             first, second = _reframed(curve, theta, gradients)
             return Determinant(np.abs(first[0] * second[1] - first[1] * second[0]))
-        gram = _gram(curve, theta, gradients)
+        gram = _gram(*np.array(_reframed(curve, theta, gradients)).swapaxes(0, 1))
         if self.power == 1:
             return Variance(gram, single=len(gradients) == 1)
         return Spectral(gram, self.power)
@@ -68,6 +68,15 @@ class Criterion:
     def is_interval(self) -> bool:
         """Whether the loss is a 95% interval's width, which depends on the data's dispersion."""
         return False
+
+    @property
+    def of_ratios(self) -> bool:
+        """Whether it is about each group's targets over the reference's."""
+        return self.name.startswith("ratio:")
+
+    @property
+    def within_a_group(self) -> "Criterion":
+        return criterion_from(self.name.removeprefix("ratio:")) if self.of_ratios else self
 
     @staticmethod
     def of_function(function: Callable[..., Any], name: str = "") -> "Criterion":
@@ -109,13 +118,12 @@ def _reframed(curve: Curve, theta: Theta, gradients: Sequence[Gradient]) -> list
     ]
 
 
-def _gram(curve: Curve, theta: Theta, gradients: Sequence[Gradient]) -> Information:
-    """B = Σ k·kᵀ over the gradients k."""
-    level, slope = np.array(_reframed(curve, theta, gradients)).swapaxes(0, 1)
+def _gram(level: Array, slope: Array) -> Information:
+    """B = Σ k·kᵀ over the gradients k, whose two parts have a row for each."""
     mass = np.square(level).sum(axis=0)
     mean = (level * slope).sum(axis=0) / np.where(mass > 0, mass, 1)
     scatter = np.square(slope - level * mean).sum(axis=0)
-    return Information(mass, mean, scatter * (mass == 0) if len(gradients) == 1 else scatter)
+    return Information(mass, mean, scatter * (mass == 0) if len(level) == 1 else scatter)
 
 
 @dataclass(frozen=True)
@@ -136,6 +144,22 @@ class _Kiefer(Criterion):
 
 def _parameters(theta: Theta) -> list[Gradient]:
     return [tuple(row) for row in np.eye(len(theta)).tolist()]
+
+
+@dataclass(frozen=True, eq=False)
+class WithinAStudy(Criterion):
+    """tr(B·M⁻¹): one group's part in a shared loss, with the other groups held as they are.
+
+    `roots` holds K, with B = K·Kᵀ, in the basis of `Curve.reframe`.
+    """
+
+    roots: Any = None
+
+    def matrix_loss(self, curve: Curve, theta: Theta) -> KieferLoss:
+        return KieferLoss(self.roots, 1.0)
+
+    def loss(self, curve: Curve, theta: Theta) -> Loss:
+        return Variance(_gram(*self.roots), single=False)
 
 
 class _FiellerWidth(Criterion):
@@ -226,12 +250,15 @@ def _parse(text: str) -> Criterion:
         target = Target.parse(text[len("fieller") :].removeprefix(":") or "ED50")
         if target and target.percent is not None:
             return _FiellerWidth(f"fieller:{target.name}", (target,))
-    parsed = [Target.parse(part) for part in text.split(",")]
+    lead = "ratio:" * (text.lower().partition(":")[0] == "ratio")
+    named = (text[len(lead) :] or "ED50") if lead else text
+    parsed = [Target.parse(part) for part in named.split(",")]
     if targets := tuple(target for target in parsed if target and None not in parsed):
-        return Criterion(",".join(target.name for target in targets), targets)
+        return Criterion(lead + ",".join(target.name for target in targets), targets)
     raise StagewiseError(
         f'Unknown criterion "{text}". Choose from: D, A, E, phi:2, phi:2:0.5, alpha, beta, slope, '
-        "Vmax, Km, an effective dose such as ED90, several such as ED10,ED50, or fieller:ED90."
+        "Vmax, Km, an effective dose such as ED90, several such as ED10,ED50, fieller:ED90, or "
+        "for groups ratio:ED50."
     )
 
 

@@ -21,6 +21,10 @@ class Status(IntEnum):
     SEPARATED = 5
     UNBOUNDED = 6
 
+    @classmethod
+    def of(cls, label: str) -> "Status":
+        return cls[label.upper().replace("-", "_")]
+
     @property
     def label(self) -> str:
         return self.name.lower().replace("_", "-")

@@ -1,6 +1,6 @@
 """Values for a model's parameters that do not come from data."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -120,6 +120,14 @@ class Guess:
     def theta(self) -> Array:
         """The parameters, as a batch of one."""
         return np.array([self.alpha, self.beta, *self.others])[:, None]
+
+    def times(self, ratio: float) -> "Guess":
+        """The same curve, for subjects that need `ratio` times the dose."""
+        model, ratio = self.model, positive_number(ratio, "A ratio of doses")
+        if model.curve.takes_scale and not model.is_log:
+            return replace(self, beta=self.beta / ratio)
+        shift = model.to_x(ratio) if model.is_log else np.log(ratio)
+        return Guess.at(model, model.curve.shifted(self.theta, shift))
 
     def in_words(self) -> str:
         pairs = zip(self.model.curve.parameter_names, self.theta[:, 0], strict=True)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, get_type_hints
 from stagewise.errors import StagewiseError, one_of
 from stagewise.options.values import TEXT, ValueType
 
+_Part = TypeVar("_Part")
 _Documented = TypeVar("_Documented", bound=Callable[..., Any])
 
 
@@ -91,6 +92,10 @@ class Declared:
 
     def values(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in declared(type(self))}
+
+    def part(self, kind: type[_Part]) -> _Part:
+        """The options that one of its base classes declares."""
+        return kind(**{name: getattr(self, name) for name in declared(kind)})
 
     def chosen(self) -> dict[str, Any]:
         """The options that are not at their defaults."""

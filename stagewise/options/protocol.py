@@ -131,6 +131,17 @@ class ProtocolRules(Declared):
             only_for="count",
         ),
     ] = 1.0
+    min_per_group: Annotated[
+        int,
+        Option(
+            "With several groups, the least subjects that each gets in a stage; none by default.",
+            "Fewest for each group",
+            WHOLE,
+            partial(whole_number, least=0),
+            "at least {} a group".format,
+            only_for="groups",
+        ),
+    ] = 0
 
 
 class WholeProtocol(TypedDict, total=False):
@@ -150,4 +161,5 @@ class Rules(WholeProtocol, total=False):
     require: Mapping[float, int] | None
     controls: int | None
     min_doses: int | None
+    min_per_group: int | None
     exposure: float | None

@@ -11,6 +11,7 @@ from stagewise.errors import (
     whole_number,
 )
 from stagewise.options.declaration import Declared, Option, among
+from stagewise.options.groups import Grouping, GroupKeywords
 from stagewise.options.protocol import Rules
 from stagewise.options.values import NUMBER, TEXT, WHOLE
 from stagewise.options.variation import Variation, checked_variation
@@ -100,7 +101,10 @@ class Analysis(Declared):
 class Aim(Declared):
     criterion: Annotated[
         str,
-        Option("What to make precise: D (the default, the whole curve), ED50, LD90, Km, slope, …"),
+        Option(
+            "What to make precise: D (the default, the whole curve), ED50, LD90, Km, slope, "
+            "ratio:ED50, …"
+        ),
     ] = "D"
     unit: Annotated[
         str,
@@ -114,7 +118,7 @@ class Aim(Declared):
 
 
 @dataclass(frozen=True, kw_only=True)
-class StudyOptions(Analysis, Aim):
+class StudyOptions(Grouping, Analysis, Aim):
     pass
 
 
@@ -129,5 +133,5 @@ class SimulationKeywords(AnalysisKeywords, Rules, total=False):
     pass
 
 
-class StudyKeywords(SimulationKeywords, total=False):
+class StudyKeywords(SimulationKeywords, GroupKeywords, total=False):
     unit: str

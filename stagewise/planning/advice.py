@@ -1,6 +1,7 @@
 """The words that go with a plan: why these doses, and what to watch for."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from stagewise.fitting.fit import Fit
 from stagewise.fitting.michaelis_menten import never_saturates
 from stagewise.fitting.observations import Observations
 from stagewise.models.measured import MichaelisMenten
-from stagewise.planning.plan import Design
+from stagewise.planning.design import Design
 from stagewise.planning.strategy import Move, Planner, Solution
 
 
@@ -62,6 +63,25 @@ def notices(
             "The study will have only two doses, and any curve fits two, so the model's shape "
             "cannot be tested. To test it, set the minimum number of doses to 3 or more.",
         )
+    yield from _of_the_protocol(planner, fit, planned, solution.stage.counts)
+    if move == Move.OPTIMISE:
+        yield from _targets_out_of_range(planner, solution.space.theta[:, 0])
+    elif fit and tested.size:
+        yield from _range_exhausted(planner, fit, tested)
+
+
+def for_a_group(planner: Planner, fit: Fit, planned: Array, counts: Array) -> Iterator[Notice]:
+    """For one that shares a stage, and whose fit is trusted."""
+    assert fit.inference
+    planner = replace(planner, model=fit.inference.model)
+    yield from _of_the_protocol(planner, fit, planned, counts)
+    yield from _targets_out_of_range(planner, fit.inference.theta[:, 0])
+
+
+def _of_the_protocol(
+    planner: Planner, fit: Fit | None, planned: Array, counts: Array
+) -> Iterator[Notice]:
+    model = planner.model
     if (
         fit
         and model.family.has_exposure
@@ -82,17 +102,13 @@ def notices(
         yield Notice(
             "no-controls", "The background is estimated without controls. Add some to the protocol."
         )
-    is_pooled = not planner.protocol.vessel(model.family) and solution.stage.counts.max() > 10
+    is_pooled = not planner.protocol.vessel(model.family) and counts.max() > 10
     if fit and fit.analysis.allows_for_variation and is_pooled:
         yield Notice(
             "no-block",
             "No block is set, so each dose will count as one vessel, which tells less than "
             "several. If subjects go in cups, cages or wells, set --block to the number in each.",
         )
-    if move == Move.OPTIMISE:
-        yield from _targets_out_of_range(planner, solution.space.theta[:, 0])
-    elif fit and tested.size:
-        yield from _range_exhausted(planner, fit, tested)
 
 
 def _targets_out_of_range(planner: Planner, theta: Array) -> Iterator[Notice]:

@@ -8,10 +8,15 @@ import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip
 from stagewise.design.criteria import Criterion
-from stagewise.design.general.information import InformationMatrix
+from stagewise.design.general.information import (
+    InformationMatrix,
+    QuadraticForm,
+    batch_first,
+    matrix_first,
+)
 from stagewise.design.general.problem import MatrixProblem
 from stagewise.design.paper.classes import SupportClass, complete_class
-from stagewise.design.paper.information import Information
+from stagewise.design.paper.information import Information, Quadratic
 from stagewise.design.paper.problem import AxisProblem
 from stagewise.design.paper.random_effects import RandomEffects
 from stagewise.design.problem import Problem
@@ -35,7 +40,12 @@ class DesignSpace(Batch):
     inflation: Values = 1.0
     """How much heterogeneity, and Student's t, widen the fit's squared intervals."""
     effects: RandomEffects | None = None
-    vessel_size: float = 1.0
+    vessel_size: Values = 1.0
+
+    @property
+    def saturation(self) -> float:
+        """τ²m, for a batch of one."""
+        return float(np.ravel(self.effects.vessel)[0] * self.vessel_size) if self.effects else 0.0
 
     def position(self, dose: Values) -> Array:
         return np.asarray(self.model.curve.position(self.theta, self.model.to_x(dose)))
@@ -64,7 +74,7 @@ class DesignSpace(Batch):
         """In the solver's form. `known` is the same as a fit keeps it, if that is at hand."""
         return known or rows.information(self.model.curve, self.theta, self.effects)
 
-    def problem(self, criterion: Criterion, earlier: Any, subjects: float) -> Problem:
+    def problem(self, criterion: Criterion, earlier: Any, subjects: Values) -> Problem:
         """For a stage of `subjects`, after stages with the information `earlier`."""
         raise NotImplementedError
 
@@ -74,6 +84,20 @@ class DesignSpace(Batch):
         return np.asarray(
             problem.value(np.where(used, self.position(dose), problem.anchor), weights * used)
         )
+
+    # A stage that several groups share is judged on plain matrices, in the basis of `reframe`.
+
+    def regressors(self, c: Array) -> Array:
+        """f at each position, where one subject's information is f·fᵀ."""
+        raise NotImplementedError
+
+    def of_matrix(self, matrix: Array) -> Any:
+        """Information in the solver's form."""
+        raise NotImplementedError
+
+    def form(self, problem: Any, matrix: Array) -> Any:
+        """The form whose sensitivity is fᵀ·matrix·f."""
+        raise NotImplementedError
 
     def describe(self, problem: Any) -> str:
         """Where the optimum was sought, in words, for a batch of one."""
@@ -93,7 +117,7 @@ class PaperSpace(DesignSpace):
         assert isinstance(curve, TwoParameterCurve)
         return curve
 
-    def problem(self, criterion: Criterion, earlier: Information, subjects: float) -> AxisProblem:
+    def problem(self, criterion: Criterion, earlier: Information, subjects: Values) -> AxisProblem:
         curve, (lower, upper) = self.curve, self.ends()
         if math.isinf(self.high - self.low):
             lower, upper = self._closed(lower, upper)
@@ -109,6 +133,19 @@ class PaperSpace(DesignSpace):
             self.effects,
             self.vessel_size,
         )
+
+    def regressors(self, c: Array) -> Array:
+        psi = np.fmax(self.curve.psi(c), 0)
+        if self.effects:
+            psi = self.effects.in_vessels(psi * self.vessel_size) / self.vessel_size
+        return np.asarray(np.sqrt(psi) * [np.ones_like(c), c])
+
+    def of_matrix(self, matrix: Array) -> Information:
+        return Information.of_matrix(matrix)
+
+    def form(self, problem: Any, matrix: Array) -> Quadratic:
+        (constant, half), (_, square) = matrix / problem.scale
+        return Quadratic(0 * half, constant, 2 * half, square)
 
     @property
     def _rises(self) -> bool:
@@ -188,19 +225,27 @@ class GeneralSpace(DesignSpace):
         dose, controls = super().dose(c), self._controls_at()
         return dose if controls is None else np.where(c < controls + _TO_CONTROLS / 2, 0, dose)
 
-    def __call__(self, c: Array) -> Array:
-        """The regressor at each position."""
+    def regressors(self, c: Array) -> Array:
         curve, x = self.model.curve, self.model.curve.locate(self.theta, c)
         if (controls := self._controls_at()) is not None:
             x = np.where(c < controls + _TO_CONTROLS / 2, self.model.to_x(0), x)
         return curve.regressor(self.theta, x)
+
+    __call__ = regressors  # A problem keeps the space itself, which is indexed with its batch.
+
+    def of_matrix(self, matrix: Array) -> InformationMatrix:
+        return InformationMatrix(matrix)
+
+    def form(self, problem: Any, matrix: Array) -> QuadraticForm:
+        back = matrix_first(np.linalg.inv(batch_first(problem.basis))).swapaxes(0, 1)
+        return QuadraticForm(InformationMatrix(matrix).in_basis(back).matrix)
 
     def information(self, rows: Observations, known: Any = None) -> InformationMatrix:
         if isinstance(known, InformationMatrix):
             return known
         return InformationMatrix.of(rows.n, self.model.curve.regressor(self.theta, rows.x))
 
-    def problem(self, criterion: Criterion, earlier: Any, subjects: float) -> Problem:
+    def problem(self, criterion: Criterion, earlier: Any, subjects: Values) -> Problem:
         if math.isinf(self.high - self.low):
             raise StagewiseError(
                 "The general solver needs both ends of the range. Give the lowest and highest dose "

@@ -49,12 +49,14 @@ class Goal(GoalOptions):
     @ignoring_float_errors
     def measure(self, fit: Inference, criterion: Criterion) -> Array:
         """The ratio or width that each fit has now: the worst, if there are several targets."""
-        sizes = []
-        for target in goal_targets(fit.model, criterion):
-            _, lower, upper = fit.interval(target, "fieller", 0.95)
-            ratio = np.where(lower * upper > 0, np.maximum(upper / lower, lower / upper), np.inf)
-            sizes.append(ratio if self.ratio else upper - lower)
-        return np.asarray(np.fmin(np.max(sizes, axis=0), np.inf))
+        targets = goal_targets(fit.model, criterion)
+        sizes = [self.size_of(*fit.interval(each, "fieller", 0.95)[1:]) for each in targets]
+        return np.asarray(np.max(sizes, axis=0))
+
+    @ignoring_float_errors
+    def size_of(self, lower: Array, upper: Array) -> Array:
+        ratio = np.where(lower * upper > 0, np.maximum(upper / lower, lower / upper), np.inf)
+        return np.asarray(np.fmin(ratio if self.ratio else upper - lower, np.inf))
 
 
 def goal_targets(model: Model, criterion: Criterion) -> list[Target]:

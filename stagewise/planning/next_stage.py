@@ -1,5 +1,6 @@
 """One study's next stage, with its certificate and what it is expected to buy."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -15,6 +16,7 @@ from stagewise.fitting.dispersion import vessel_rows
 from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.existence import Status
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.variation.posterior import check_suits
@@ -24,18 +26,22 @@ from stagewise.options.protocol import Rules, WholeProtocol
 from stagewise.options.study import Analysis
 from stagewise.options.variation import Variation
 from stagewise.planning import advice
+from stagewise.planning.design import Design
 from stagewise.planning.dose_problem import PaperSpace
-from stagewise.planning.plan import Design, Plan
+from stagewise.planning.groups.next_stage import plan_groups, ranges_by_group
+from stagewise.planning.plan import Plan
 from stagewise.planning.protocol import Protocol
 from stagewise.planning.strategy import Knowledge, Move, Planner, Solution
+
+Range = tuple[float | None, float | None]
 
 
 @documenting(WholeProtocol, Protocol)
 @ignoring_float_errors
 def plan(
-    knowledge: Fit | Guess | Model,
+    knowledge: Fit | GroupFits | Guess | Model,
     n: int,
-    dose_range: tuple[float | None, float | None] | None = None,
+    dose_range: Range | Mapping[str, Range] | None = None,
     criterion: str | Criterion = "D",
     *,
     previous: tuple[Any, Any] | Data | None = None,
@@ -47,11 +53,12 @@ def plan(
 
     Args:
         knowledge: A `Fit`, whose data are the earlier stages; a `Guess`; or, before anything is
-            known, only the `Model`.
+            known, only the `Model`. `GroupFits` share the stage among their groups.
         n: The subjects in the stage, controls included.
         dose_range: The lowest and highest dose that can be run, in dose units. By default, the span
-            of the levels or of the earlier doses. None leaves an end open.
+            of the levels or of the earlier doses. None leaves an end open. Groups may have a dict.
         criterion: What to make precise: "D" (the default, the whole curve), "ED50", "slope", …
+            or, for groups, "ratio:ED50".
         previous: With a guess, the doses and counts of the earlier stages.
         solver: "classes" for the paper's, "exchange" for the general one, or "auto" (the default)
             for the paper's wherever it applies.
@@ -63,8 +70,14 @@ def plan(
     >>> stage.doses.tolist(), stage.counts.tolist()
     ([43.0], [60])
     """
+    protocol = Protocol.of(rules)
+    if isinstance(knowledge, GroupFits):
+        if previous is not None or variation not in (None, knowledge.analysis.variation):
+            raise StagewiseError("Fits already know their earlier stages and their variation.")
+        planner = planner_for(knowledge, dose_range, criterion, protocol, solver)
+        return plan_groups(knowledge, planner, n, _alone)
     planner, known, fit = prepare(
-        knowledge, n, dose_range, criterion, previous, Protocol.of(rules), solver, variation
+        knowledge, n, dose_range, criterion, previous, protocol, solver, variation
     )
     variation = fit.analysis.variation if fit else Analysis(variation=variation or "none").variation
     move = Move(known.move[0])
@@ -100,8 +113,22 @@ def plan(
     )
 
 
+def planner_for(
+    fits: GroupFits, dose_range: Any, criterion: Any, protocol: Protocol, solver: str = "auto"
+) -> Planner:
+    model, doses = known_background(fits.model), np.array(protocol.levels or fits.data.dose)
+    if solver != "auto":
+        raise StagewiseError("Groups are planned by the solver that suits them. Leave it out.")
+    ranges = ranges_by_group(fits, dose_range, lambda: range_of(model, doses))
+    return Planner.of(model, ranges, criterion, protocol)
+
+
+def _alone(fit: Fit, n: int, planner: Planner) -> Plan:
+    return plan(fit, n, planner.dose_range, planner.criterion, protocol=planner.protocol)
+
+
 def prepare(
-    knowledge: Fit | Guess | Model,
+    knowledge: Fit | GroupFits | Guess | Model,
     n: int,
     dose_range: Any,
     criterion: str | Criterion,
@@ -111,6 +138,8 @@ def prepare(
     variation: Variation | str | None = None,
 ) -> tuple[Planner, Knowledge, Fit | None]:
     """Check a request, and decide what is known."""
+    if isinstance(knowledge, GroupFits):
+        raise StagewiseError('This is for one curve. Give it one group, as in fits["R"].')
     if not isinstance(knowledge, Fit | Guess | Model):
         raise StagewiseError("A plan starts from a fit, a Guess or a Model. Fit the data first.")
     if previous is not None and not isinstance(knowledge, Guess):
@@ -125,6 +154,8 @@ def prepare(
     earlier = fit.data if fit else design_rows(model, previous or ((), ()), "previous")
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
+    if isinstance(dose_range, Mapping):
+        raise StagewiseError("A range for each group needs fits of groups. Use fit_groups.")
     model = model.scaled_for(protocol.levels or dose_range)
     planner = Planner.of(model, dose_range, criterion, protocol, solver)
     data = Observations.of(model, earlier)
@@ -138,7 +169,7 @@ def prepare(
         return planner, known, None
     if not model.family.can_be_fitted:
         raise StagewiseError("A model given by Ψ alone needs a guess at α and β to design from.")
-    status = Status[fit.status.upper().replace("-", "_")] if fit else Status.NO_DATA
+    status = Status.of(fit.status) if fit else Status.NO_DATA
     return planner, planner.assess(data, np.array([status]), fit.inference if fit else None, n), fit
 
 
@@ -163,6 +194,8 @@ def known_background(model: Model) -> Model:
 
 def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
     """A Guess as it is, a fit's estimates, or a pair (α, β) for `model`."""
+    if isinstance(values, GroupFits):
+        raise StagewiseError('This is for one curve. Give it one group, as in fits["R"].')
     if isinstance(values, Fit):
         if values.inference is None:
             raise StagewiseError(
@@ -236,9 +269,7 @@ def _design(solution: Solution) -> tuple[Design, Array]:
         solution.criterion.name,
         Guess.at(space.model, space.theta),
         space.sensitivity_terms(problem, form, level),
-        saturation=float(np.ravel(space.effects.vessel)[0] * space.vessel_size)
-        if space.effects
-        else 0.0,
+        saturation=space.saturation,
         local=not solution.criterion.homogeneous,
         solver="classes" if isinstance(space, PaperSpace) else "exchange",
     )

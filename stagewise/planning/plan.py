@@ -1,13 +1,13 @@
 """A plan, as its user sees it and as the store keeps it."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from stagewise.arrays import Array, frozen, ignoring_float_errors
-from stagewise.design.paper.information import Quadratic
+from stagewise.arrays import Array, frozen
 from stagewise.display import (
     Displayed,
     Section,
@@ -15,7 +15,6 @@ from stagewise.display import (
     at_least,
     exact,
     labelled,
-    number,
     plural,
     strict_json,
     with_unit,
@@ -23,96 +22,15 @@ from stagewise.display import (
 from stagewise.errors import Notice
 from stagewise.fitting.estimate import Estimate
 from stagewise.fitting.fit import Fit
-from stagewise.models import Guess, Model, Target, TwoParameterCurve
+from stagewise.fitting.groups.fits import GroupFits
+from stagewise.models import Model, Target
+from stagewise.planning.design import Design
 from stagewise.planning.protocol import Protocol
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Design(Displayed):
-    """The approximate optimum at the values `at`.
-
-    No design on the whole range has a loss below `efficiency_bound` times this one's. Where the
-    criterion is not known to be convex, the bound is `local`: it speaks only of small changes.
-    """
-
-    doses: Array
-    weights: Array
-    efficiency_bound: float
-    support_class: str
-    criterion: str
-    at: Guess
-    gradient: tuple[float, ...] = field(repr=False)
-    """The certificate's quadratic form. From the solver "classes", a polynomial's origin and its
-    three coefficients; from "exchange", a matrix, row by row."""
-    local: bool = False
-    solver: str = "classes"
-    saturation: float = field(default=0.0, repr=False)
-    """τ²m, where subjects go m to a vessel and vessels vary by τ in c."""
-
-    @ignoring_float_errors
-    def sensitivity(self, doses: Any) -> Array:
-        """What a subject at each dose is worth, against one at the design's own doses.
-
-        The design is optimal exactly when this is nowhere above 1.
-
-        Args:
-            doses: In dose units.
-
-        >>> bool(plan.design.sensitivity([1, 10, 100]).max() < 1)
-        True
-        """
-        curve, theta, x = self.at.model.curve, self.at.theta[:, 0], self.at.model.to_x(doses)
-        if self.solver == "classes" and isinstance(curve, TwoParameterCurve):
-            c = curve.position(theta, x)
-            psi = curve.psi(c)
-            return np.asarray(psi / (1 + self.saturation * psi) * Quadratic(*self.gradient)(c))
-        f = curve.regressor(theta, x)
-        return np.asarray(np.einsum("i...,ij,j...", f, np.reshape(self.gradient, (len(f), -1)), f))
-
-    def sections(self) -> list[Section]:
-        rows = [
-            [number(dose, 6), f"{weight:.4f}"]
-            for dose, weight in zip(self.doses, self.weights, strict=True)
-        ]
-        certified = f"Certified at least {at_least(self.efficiency_bound)} efficient."
-        if self.local:
-            certified = (
-                "Checked only against small changes: for this criterion, that does not rule out a "
-                "better design elsewhere."
-            )
-        lines = f"Class: {self.support_class}.", certified
-        return [
-            Section(
-                f"Optimal design for {self.criterion}",
-                [Table(["dose", "weight"], rows, ">>"), *lines],
-            )
-        ]
-
-    def to_dict(self) -> dict[str, Any]:
-        at = {**vars(self.at), "model": self.at.model.to_dict()}
-        return dict(strict_json({**vars(self), "at": at}))
-
-    @classmethod
-    def from_dict(cls, body: dict[str, Any]) -> "Design":
-        at = Guess(
-            Model(**body["at"]["model"]),
-            body["at"]["alpha"],
-            body["at"]["beta"],
-            others=tuple(body["at"].get("others", ())),
-        )
-        gradient = tuple(math.nan if term is None else term for term in body["gradient"])
-        plain = {name: body[name] for name in ("efficiency_bound", "support_class", "criterion")}
-        plain["solver"] = body.get("solver", "classes")
-        plain["saturation"] = body.get("saturation", 0.0)
-        plain["local"] = body.get("local", body["criterion"].startswith("fieller"))
-        return cls(
-            frozen(body["doses"]), frozen(body["weights"]), at=at, gradient=gradient, **plain
-        )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
 class Plan(Displayed):
-    """The next stage: run `counts[i]` subjects at `doses[i]`.
+    """The next stage: run `counts[i]` subjects at `doses[i]`, of `groups[i]` if there are any.
 
     `efficiency` compares the study so far plus this stage with the same plus `design`, the
     unconstrained optimum. `basis` is "fit", "guess" or "search". `forecast` holds the intervals
@@ -132,7 +50,7 @@ class Plan(Displayed):
     forecast: tuple[Estimate, ...] = ()
     repeat_subjects: float | None = None
     warnings: tuple[Notice, ...] = ()
-    fit: Fit | None = None
+    fit: Fit | GroupFits | None = None
     unit: str = ""
     number: int | None = None
     """The plan's number in its study, once it is stored."""
@@ -140,6 +58,10 @@ class Plan(Displayed):
     """The code on a stored plan's bench sheet, by which its results find their way back."""
     vessel: int | None = None
     """If results are to be recorded vessel by vessel, the subjects in each."""
+    groups: Array | None = None
+    searching: tuple[str, ...] = ()
+    """The groups that have no trustworthy fit yet. The certificate is about the others."""
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
@@ -155,11 +77,35 @@ class Plan(Displayed):
         if self.basis == "search" or not self.model.family.can_be_fitted:
             return None
         means = self.model.expected(self.design.at.theta, self.doses)
+        if self.groups is not None:
+            means = np.full(self.doses.size, np.nan)
+            for name, part in self.design.parts.items():
+                rows = self.groups == name
+                means[rows] = part.at.model.expected(part.at.theta, self.doses[rows])
         return np.asarray(means * self.protocol.exposure)
+
+    def of_group(self, name: str) -> "Plan":
+        """One group's rows of a shared stage."""
+        rows = np.asarray(self.groups) == name
+        return replace(
+            self,
+            doses=self.doses[rows],
+            counts=self.counts[rows],
+            groups=None,
+            design=self.design.parts.get(name, self.design),
+            basis=self.basis if name in self.design.parts else "search",
+            dose_range=self.ranges.get(name, self.dose_range),
+        )
+
+    @property
+    def rows(self) -> list[tuple[str, float, int]]:
+        """Each one's group, which may be empty, its dose and its subjects."""
+        groups = [""] * self.doses.size if self.groups is None else self.groups.tolist()
+        return list(zip(groups, self.doses.tolist(), self.counts.tolist(), strict=True))
 
     @property
     def targets(self) -> list[Target]:
-        named = (Target.parse(part) for part in self.criterion.removeprefix("fieller:").split(","))
+        named = (Target.parse(part) for part in self.criterion.rpartition(":")[2].split(","))
         return [target for target in named if target]
 
     def table(self) -> Table:
@@ -170,8 +116,10 @@ class Plan(Displayed):
         if (expected := self.expected) is not None:
             header.append("expected response")
             for row, count, mean in zip(rows, self.counts, expected, strict=True):
-                row.append(self.model.family.expected_in_words(mean, count))
-        return Table(header, rows, ">>>"[: len(header)])
+                words = self.model.family.expected_in_words
+                row.append("searching" if math.isnan(mean) else words(mean, count))
+        table = Table(header, rows, ">>>"[: len(header)])
+        return table if self.groups is None else table.led_by("group", self.groups.tolist())
 
     def sections(self) -> list[Section]:
         known = self.fit.sections(self.targets, self.unit) if self.fit else []
@@ -199,12 +147,13 @@ class Plan(Displayed):
         return [Section("What it buys", gains), Section("Why these doses", why)]
 
     def _limits(self, estimate: Estimate) -> str:
-        target = Target.parse(estimate.name)
+        target = Target.parse(estimate.name.rpartition(" ")[2])
         has_unit = target and self.model.is_dose(target) and math.isfinite(estimate.upper)
         return with_unit(estimate.limits(), self.unit if has_unit else "")
 
     def to_dict(self) -> dict[str, Any]:
         plain = "doses", "counts", "n", "efficiency", "basis", "criterion", "dose_range", "expected"
+        shared = {"groups": self.groups, "searching": self.searching, "ranges": dict(self.ranges)}
         return {
             "fit": self.fit.to_dict(self.targets) if self.fit else None,
             **strict_json(
@@ -215,6 +164,7 @@ class Plan(Displayed):
             ),
             **({"sheet": self.sheet} if self.sheet else {}),
             **({"vessel": self.vessel} if self.vessel else {}),
+            **(strict_json(shared) if self.groups is not None else {}),
             "design": self.design.to_dict(),
             "protocol": self.protocol.to_dict(),
             "forecast": {estimate.name: estimate.to_dict() for estimate in self.forecast},
@@ -241,5 +191,8 @@ class Plan(Displayed):
             warnings=tuple(Notice(**notice) for notice in body["warnings"]),
             sheet=body.get("sheet", ""),
             vessel=body.get("vessel"),
+            groups=frozen(body["groups"], object) if "groups" in body else None,
+            searching=tuple(body.get("searching", ())),
+            ranges={name: ends(*own) for name, own in body.get("ranges", {}).items()},
             **{name: body[name] for name in plain},
         )

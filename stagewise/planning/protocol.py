@@ -194,6 +194,11 @@ class Protocol(ProtocolRules):
         least = fixed + self.doses_to_add * self.block
         return range(least, max(most, least) + 1, self.block)
 
+    def least_for_a_group(self, allowed: Array | None) -> int:
+        """Every group keeps every rule. Without any, a group may sit a stage out."""
+        ruled = self.sizes(allowed).start if self.fixed or self.min_doses > 1 else 0
+        return max(ruled, math.ceil(self.min_per_group / self.block) * self.block)
+
     def units(self, n: int, allowed: Array | None) -> int:
         """How many blocks of a stage of `n` are left to place. Refuses an impossible size."""
         sizes, fixed = self.sizes(allowed), sum(self.fixed.values())

@@ -10,13 +10,18 @@ import numpy as np
 
 from stagewise.arrays import ignoring_float_errors
 from stagewise.data import Data
+from stagewise.design.criteria import Criterion
 from stagewise.errors import (
     ConflictError,
 )
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.planning.goal import Goal, Progress, goal_targets
+from stagewise.planning.groups.forecast import GroupOutlook, widest
+from stagewise.planning.groups.next_stage import trusted_groups
+from stagewise.planning.groups.problem import SharedProblem
 from stagewise.planning.next_stage import planned_rows, prepare
 from stagewise.planning.strategy import Knowledge, Move, Planner
 
@@ -34,27 +39,46 @@ _MARGIN = 0.05
 
 
 @ignoring_float_errors
-def progress(goal: Goal, fit: Fit, planner: Planner) -> Progress:
-    names = " and ".join(target.name for target in goal_targets(fit.model, planner.criterion))
+def progress(goal: Goal, fit: Fit | GroupFits, planner: Planner) -> Progress:
+    criterion = planner.criterion
+    names = " and ".join(target.name for target in goal_targets(fit.model, criterion))
+    if isinstance(fit, GroupFits):
+        names = f"every ratio of {names}" if criterion.of_ratios else f"every group's {names}"
     subjects = round(fit.data.subjects / planner.protocol.exposure, 6)
-    if not (goal.precision and fit.inference):
+    if not goal.precision or fit.status != "ok":
         return Progress(goal, names, subjects)
-    current = float(goal.measure(fit.inference, planner.criterion)[0])
-    status = Progress(goal, names, subjects, current)
-    if current <= goal.precision:
-        wider = fit.with_variation and fit.with_variation.inference
-        allowing = float(goal.measure(wider, planner.criterion)[0]) if wider else None
+    status = Progress(goal, names, subjects, measure(goal, fit, criterion))
+    if status.reached:
+        wider = fit.with_variation
+        allowing = measure(goal, wider, criterion) if wider else None
         return replace(status, needed=0, with_variation=allowing)
-    sizes = planner.protocol.sizes(planner.allowed)
-    if sizes.start >= _MOST_NEEDED:
+    if planner.sizes.start >= _MOST_NEEDED or not (outlook := _outlook(goal, fit, planner)):
         return status
-    planner, known, _ = prepare(
-        fit, sizes.start, planner.dose_range, planner.criterion, None, planner.protocol
-    )
-    if known.move[0] != Move.OPTIMISE:
-        return status
-    outlook = _Outlook(goal, fit.inference, planner, known)
     return _in_days(status, outlook, fit.data) if fit.variation else _in_subjects(status, outlook)
+
+
+def measure(goal: Goal, fit: Fit | GroupFits, criterion: Criterion) -> float:
+    """The ratio or width of the widest interval that the goal is about."""
+    if isinstance(fit, GroupFits):
+        return widest(goal, fit, criterion)
+    return float(goal.measure(fit.inference, criterion)[0]) if fit.inference else math.inf
+
+
+def _outlook(
+    goal: Goal, fit: Fit | GroupFits, planner: Planner
+) -> "_Outlook | GroupOutlook | None":
+    """None while any curve is still being searched for."""
+    if isinstance(fit, GroupFits):
+        names = trusted_groups(fit, planner)
+        return (
+            GroupOutlook(goal, SharedProblem(fit, planner, names))
+            if len(names) == len(fit)
+            else None
+        )
+    request = planner.sizes.start, planner.dose_range, planner.criterion, None, planner.protocol
+    planner, known, _ = prepare(fit, *request)
+    is_trusted = known.move[0] == Move.OPTIMISE
+    return _Outlook(goal, fit.inference, planner, known) if fit.inference and is_trusted else None
 
 
 class _Outlook:
@@ -62,7 +86,7 @@ class _Outlook:
 
     def __init__(self, goal: Goal, now: Inference, planner: Planner, known: Knowledge) -> None:
         self.goal, self.now, self.planner, self.known = goal, now, planner, known
-        self.sizes = planner.protocol.sizes(planner.allowed)
+        self.sizes, self.fits = planner.sizes, [now]
         self.rows = functools.cache(self._rows)
 
     def _rows(self, n: int) -> Observations:
@@ -86,19 +110,19 @@ def _least(candidates: range, suffices: Callable[[int], bool]) -> int | None:
     return candidates[index] if index < len(candidates) else None
 
 
-def _in_subjects(status: Progress, outlook: _Outlook) -> Progress:
+def _in_subjects(status: Progress, outlook: _Outlook | GroupOutlook) -> Progress:
     """The smallest stage whose expected interval meets the goal, and its likely range."""
     # More than the protocol lets one stage hold is that largest stage, run again and again.
     candidates = range(outlook.sizes.start, _MOST_NEEDED, step := outlook.sizes.step)
     if not (expected := _least(candidates, outlook.suffices)):
         return status
-    doubt = _DOUBT * _relative_error_of_width(outlook.now)
+    doubt = _DOUBT * max(map(_relative_error_of_width, outlook.fits))
     most = expected + math.ceil((status.subjects + expected) * math.expm1(2 * doubt) / step) * step
     least = _least(candidates, lambda n: outlook.suffices(n, 1, 1 / (1 + doubt), like=expected))
     return replace(status, needed=expected, likely=(least or expected, most))
 
 
-def _in_days(status: Progress, outlook: _Outlook, data: Data) -> Progress:
+def _in_days(status: Progress, outlook: _Outlook | GroupOutlook, data: Data) -> Progress:
     """However large a stage is, it shares its day's shift, which only more days average away."""
     planner, sizes = outlook.planner, outlook.sizes
     last = data.n[data.stage == data.stage.max()].sum() / planner.protocol.exposure
@@ -126,7 +150,7 @@ def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
     Subjects that are run cannot be taken back, so it commits only what the goal will need even if
     the estimates turn out well.
     """
-    goal, sizes = status.goal, planner.protocol.sizes(planner.allowed)
+    goal, sizes = status.goal, planner.sizes
     goal.check_can_size_a_stage()
     if status.done or status.remaining < sizes.start:
         reason = "has reached its goal" if status.reached else "has too little of its budget left"
@@ -145,5 +169,5 @@ def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
 
 def allowed_size(planner: Planner, wanted: float) -> int:
     """The largest stage up to `wanted` that the protocol allows, or else its smallest."""
-    sizes = planner.protocol.sizes(planner.allowed)
+    sizes = planner.sizes
     return sizes[max(bisect.bisect_right(sizes, wanted) - 1, 0)]

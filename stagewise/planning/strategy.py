@@ -1,7 +1,9 @@
 """The one planner. A live study is a batch of one, and a simulation a batch of many."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
@@ -74,6 +76,8 @@ class Planner:
     protocol: Protocol
     allowed: Array | None
     solver: str = "auto"
+    groups: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """If a stage is shared by several, each one's own range. `dose_range` then spans them all."""
 
     @classmethod
     def of(
@@ -84,14 +88,55 @@ class Planner:
         protocol: Protocol,
         solver: str = "auto",
     ) -> "Planner":
+        """For groups, `dose_range` is a dict with a range for each."""
+        parsed, groups = criterion_from(criterion), {}
+        if isinstance(dose_range, Mapping):
+            groups = {k: checked_range(model, v, may_be_open=True) for k, v in dose_range.items()}
+            lows, highs = zip(*groups.values(), strict=True)
+            dose_range = min(lows), max(highs)
+            _check_for_groups(model, parsed, len(groups))
+            for each in set(groups.values()):
+                protocol.check(each)
+        elif parsed.of_ratios or protocol.min_per_group:
+            what = f'The criterion "{parsed}"' if parsed.of_ratios else "A least number a group"
+            raise StagewiseError(
+                f"{what} is for several groups. Name them with --groups, or read them with --by."
+            )
         checked = checked_range(model, dose_range, may_be_open=True)
-        parsed = criterion_from(criterion)
         for target in parsed.targets:
             model.check_target(target)
         if protocol.exposure != 1 and not model.family.has_exposure:
             raise StagewiseError(f"An exposure is for counts, not for {model.name}. Leave it out.")
         solver = one_of(solver, SOLVERS, "solver")
-        return cls(model, checked, parsed, protocol, protocol.check(checked), solver)
+        return cls(model, checked, parsed, protocol, protocol.check(checked), solver, groups)
+
+    def of_group(self, name: str) -> "Planner":
+        """For one group by itself."""
+        own, protocol = self.groups[name], self.protocol
+        return replace(
+            self,
+            dose_range=own,
+            criterion=self.criterion.within_a_group,
+            protocol=replace(protocol, min_per_group=0) if protocol.min_per_group else protocol,
+            allowed=self.allowed if own == self.dose_range else protocol.allowed(own),
+            groups={},
+        )
+
+    @property
+    def sizes(self) -> range:
+        """Every n for which a stage can keep the protocol."""
+        protocol, sizes = self.protocol, self.protocol.sizes(self.allowed)
+        if not self.groups:
+            return sizes
+        ranges = Counter(self.groups.values()).items()
+        most = sum(count * protocol.sizes(protocol.allowed(own))[-1] for own, count in ranges)
+        least = max(len(self.groups) * protocol.least_for_a_group(self.allowed), sizes.step)
+        return range(least, max(min(most, MOST_SUBJECTS), least) + 1, sizes.step)
+
+    def trusts(self, fit: Inference) -> Array:
+        """Whether the slope is clear, and goes the way that it was said to."""
+        is_right_way = fit.slope * self.model.sign > 0 if self.model.direction else True
+        return np.asarray(fit.slope_is_clear & is_right_way)
 
     def request(self, n: Any) -> Request:
         n = whole_number(n, "The number of subjects, n,", most=MOST_SUBJECTS)
@@ -112,10 +157,7 @@ class Planner:
         theta = np.ones((len(self.model.curve.parameter_names), size))
         known = Knowledge(data, np.full(size, Move.SEARCH), theta, np.zeros((2, size)))
         if fit is not None:
-            trusted = (status == Status.OK) & fit.slope_is_clear
-            if self.model.direction:
-                trusted &= fit.slope * self.model.sign > 0
-            known.move[trusted] = Move.OPTIMISE
+            known.move[(status == Status.OK) & self.trusts(fit)] = Move.OPTIMISE
             known.theta = fit.theta.copy()
             known.information = fit.planning_information
             known.effects = fit.effects if isinstance(fit, Mixture) else None
@@ -189,10 +231,16 @@ class Planner:
             if (which := np.flatnonzero(known.move == move)).size:
                 part = known if which.size == known.move.size else known[which]
                 parts.append((which, self.solve(part, move, n).stage))
-        rows = max(len(stage.doses) for _, stage in parts)
-        doses, counts = np.empty((rows, known.move.size)), np.zeros((rows, known.move.size))
-        for which, stage in parts:
-            used = slice(len(stage.doses))
-            doses[:, which] = stage.doses[0]
-            doses[used, which], counts[used, which] = stage.doses, stage.counts
-        return Stage(doses, counts)
+        return Stage.side_by_side(parts, known.move.size)
+
+
+def _check_for_groups(model: Model, criterion: Criterion, groups: int) -> None:
+    if not (criterion.name == "D" or (criterion.targets and criterion.homogeneous)):
+        raise StagewiseError(
+            f'The criterion "{criterion}" is for one curve. For groups, choose D, an effective '
+            "dose or a parameter, or a ratio such as ratio:ED50."
+        )
+    if criterion.of_ratios and (groups < 2 or not all(map(model.is_dose, criterion.targets))):
+        raise StagewiseError(
+            "A ratio is of doses, in two groups or more. Name the groups, and aim at ratio:ED50."
+        )

@@ -1,6 +1,7 @@
 """Results so far from what was expected that they may be typing errors."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from stagewise.data import Data
 from stagewise.display import exact, number
 from stagewise.errors import Notice
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits
 from stagewise.models.binary import BinaryCurve
 from stagewise.planning.plan import Plan
 
@@ -28,6 +30,19 @@ def surprises(data: Data, fit: Fit, plan: Plan | None) -> list[Notice]:
     return [
         Notice("unexpected-result", text) for text in shown + more * (len(doubts) > _MOST_SHOWN)
     ]
+
+
+def surprises_by_group(data: Data, fits: GroupFits, plan: Plan | None) -> list[Notice]:
+    found = []
+    for name, own in data.by_group().items():
+        if name not in fits:
+            joins = f'"{name}" is a new group, and joins the study. Check its spelling.'
+            found += [Notice("unexpected-result", joins)] * bool(len(fits.data) or len(fits) > 1)
+            continue
+        part = plan.of_group(name) if plan else None
+        doubts = surprises(replace(own, unfilled=data.unfilled), fits[name], part)
+        found += [replace(doubt, message=f"{name}: {doubt}") for doubt in doubts]
+    return found
 
 
 def _is_power_of_ten(ratio: Array) -> Array:

@@ -1,6 +1,7 @@
 """From an approximate design to a stage that keeps the protocol, for a batch of problems."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,17 @@ class Stage(Batch):
             for row in reversed(range(len(twins))):
                 counts[row] += counts[row + 1] * twins[row]
                 counts[row + 1] *= ~twins[row]
+        return cls(doses, counts)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[tuple[Array, "Stage"]], size: int) -> "Stage":
+        """One batch of `size`, from the stages of some of its columns."""
+        rows = max(len(stage.doses) for _, stage in parts)
+        doses, counts = np.ones((rows, size)), np.zeros((rows, size))
+        for which, stage in parts:
+            used = slice(len(stage.doses))
+            doses[:, which] = stage.doses[0]
+            doses[used, which], counts[used, which] = stage.doses, stage.counts
         return cls(doses, counts)
 
 

@@ -1,17 +1,21 @@
 """A study's report: one HTML file that needs nothing else."""
 
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from stagewise.data import Data
 from stagewise.display import Table, exact, labelled, number, percent, plural
+from stagewise.fitting.groups.fits import GroupFits
+from stagewise.planning.goal import goal_targets
 from stagewise.planning.plan import Plan
 from stagewise.report import plots
 from stagewise.report.methods import methods_paragraph
-from stagewise.store.records import when
+from stagewise.store.records import rows_of, when
 from stagewise.store.schema import timestamp
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.study import Study
@@ -26,19 +30,29 @@ def column_names(state: Snapshot) -> list[str]:
 
 
 def results_table(state: Snapshot, data: Data, most: int) -> Table:
-    return Table(column_names(state), data.table(most).rows, ">>>")
+    table = data.table(most)
+    return replace(table, header=[*table.header[:-3], *column_names(state)])
 
 
 def planned_and_run(state: Snapshot, plan: Plan, run: Data) -> Table:
-    planned = dict(zip(plan.doses.tolist(), plan.counts * plan.protocol.exposure, strict=True))
-    doses, which = np.unique(run.dose, return_inverse=True)
-    done = dict(zip(doses.tolist(), np.bincount(which, run.n), strict=True))
-    rows = [
-        [exact(dose), number(planned.get(dose, 0), 9), number(done.get(dose, 0), 9)]
-        for dose in sorted(planned | done)
-    ]
-    dose, subjects, _ = column_names(state)
-    return Table([dose, f"{subjects} planned", "run"], rows, ">>>")
+    planned = {(group, dose): n * plan.protocol.exposure for group, dose, n in plan.rows}
+    done: Counter[Any] = Counter()
+    for dose, n, _, group in rows_of(run):
+        done[group, dose] += n  # type: ignore[assignment]
+    keys = sorted(planned | done)
+    rows = [[exact(k[1]), number(planned.get(k, 0), 9), number(done[k], 9)] for k in keys]
+    names = column_names(state)
+    table = Table([names[0], f"{names[1]} planned", "run"], rows, ">>>")
+    return table.led_by("group", [key[0] for key in keys]) if state.groups else table
+
+
+def main_target(state: Snapshot) -> str:
+    return goal_targets(state.settings.model, state.planner.criterion)[0].name
+
+
+def has_ratios(state: Snapshot) -> bool:
+    fit, target = state.fit, goal_targets(state.settings.model, state.planner.criterion)[0]
+    return isinstance(fit, GroupFits) and len(fit.alone) > 1 and fit.model.is_dose(target)
 
 
 def environment(*folders: Path) -> Environment:
@@ -60,6 +74,8 @@ def environment(*folders: Path) -> Environment:
     }
     templates.globals |= {
         "plots": plots,
+        "main_target": main_target,
+        "has_ratios": has_ratios,
         "column_names": column_names,
         "results_table": results_table,
         "planned_and_run": planned_and_run,

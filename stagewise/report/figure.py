@@ -14,6 +14,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from stagewise.display import number
 
 INK, FAINT, MAIN, ACCENT, GOOD = "#22303c", "#d9dee3", "#1d6a8a", "#b4530a", "#2f7d4f"
+_COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"
+"""Okabe and Ito's, which colour-blind readers can tell apart. Their yellow is too pale on white."""
 _DRAWING = threading.Lock()
 """matplotlib's settings and font cache are shared by all threads."""
 
@@ -57,6 +59,12 @@ def new_plot(label: str, x_label: str, y_label: str, height: float = 3.7) -> tup
     return plot, axes
 
 
+def look_of(group: int) -> tuple[str, str, Any]:
+    """A colour, a marker and a dash, so that no group depends on its colour alone."""
+    dash = ("solid", "dashed", "dashdot", "dotted")[group // len(_COLOURS) % 4]
+    return _COLOURS[group % len(_COLOURS)], "os^DvPX<"[group % 8], dash
+
+
 def log_ticks(axis: Any, low: float, high: float) -> None:
     """Plain numbers, as many as the span has room for."""
     steps = (1.0,) if high > 3000 * low else (1.0, 2.0, 5.0) if high > 12 * low else range(1, 10)
@@ -69,7 +77,9 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
 
 
 def add_legend(plot: Plot) -> None:
-    if plot.axes[0].get_legend_handles_labels()[0]:
-        legend = plot.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9.5)
+    handles, labels = plot.axes[0].get_legend_handles_labels()
+    if handles:
+        columns = max(1, min(4, 70 // (max(map(len, labels)) + 3)))
+        legend = plot.legend(loc="outside upper center", ncols=columns, frameon=False, fontsize=9.5)
         for text in legend.get_texts():
             text.set(color=INK, parse_math=False)

@@ -4,6 +4,7 @@ from collections import Counter
 
 from stagewise.display import listing, number, percent, plural
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits
 from stagewise.options.variation import Variation
 from stagewise.store.snapshot import Snapshot
 from stagewise.version import __version__
@@ -36,6 +37,8 @@ def _fitting(state: Snapshot) -> list[str]:
         sentences = [f"{described}.", *_variation(fit, fit.variation)]
     elif fit.with_variation:
         sentences.append("They take all stages and vessels to share one curve.")
+    if isinstance(fit, GroupFits):
+        return [*sentences, *_groups(fit)]
     if model.background == "estimate":
         sentences.append(f"The background response was estimated as {percent(fit.background, 1)}.")
     elif len(fit.controls):
@@ -48,7 +51,29 @@ def _fitting(state: Snapshot) -> list[str]:
     return sentences
 
 
-def _variation(fit: Fit, variation: Variation) -> list[str]:
+def _groups(fits: GroupFits) -> list[str]:
+    is_common = fits.slope == "common"
+    curves = "shared one slope" if is_common else "each had a curve of their own"
+    limits = "Fieller's limits" if is_common else "delta-method limits on the log scale"
+    test = "Wald tests" if fits.law else "likelihood-ratio tests"
+    sentences = [
+        f"The {plural(len(fits), 'group')} {curves}."
+        + " They shared each stage's effect." * bool(fits.law),
+        f"Ratios are to {fits.reference}, with {limits}.",
+        *[f"The curves were compared by {test}."] * bool(fits.equal),
+    ]
+    if fits.model.background == "estimate":
+        sentences.append("Each group's background response was estimated with its own controls.")
+    if wide := [
+        f"{k} {number(f.heterogeneity, 3)}" for k, f in fits.items() if f.heterogeneity > 1
+    ]:
+        sentences.append(f"Variances were multiplied by heterogeneity factors ({listing(wide)}).")
+    if unfitted := [name for name in fits if name not in fits.alone]:
+        sentences.append(f"There is no finite estimate yet for {listing(unfitted)}.")
+    return sentences
+
+
+def _variation(fit: Fit | GroupFits, variation: Variation) -> list[str]:
     effects = "each stage and each vessel had a normal random effect on the linear predictor"
     if fit.model.family.has_scale:
         effects = "each stage had normal random effects on the logarithms of both parameters"

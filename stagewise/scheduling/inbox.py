@@ -11,7 +11,6 @@ from stagewise.display import listing
 from stagewise.errors import StagewiseError, StoreError
 from stagewise.store.damage import fingerprint
 from stagewise.store.study import Study
-from stagewise.tables.reader import read
 from stagewise.tables.source import UnreadableError
 from stagewise.tables.writing import unused_name
 
@@ -79,7 +78,7 @@ def _take(study: Study, path: Path, state: tuple[float, int], reading: Mapping[s
     if is_busy():
         return waiting
     try:
-        data = read(path, study.settings.model, **reading)
+        data = study.read(path, **reading)
         if is_busy():
             return waiting
         doubts = study.question(data)

@@ -139,7 +139,7 @@ def _replan(store: Store, schedule: Schedule, messages: list[str]) -> tuple[str,
         messages.extend(inbox.collect(study, Path(schedule.inbox), schedule.reading))
     state = study.snapshot()
     progress, n = state.progress, schedule.n
-    sizes = state.settings.protocol.sizes(state.settings.planner.allowed)
+    sizes = state.planner.sizes
     if progress.done or progress.remaining < sizes.start:
         messages += [*progress.sentences(), "No further stage is planned."]
         return "done", state.revision

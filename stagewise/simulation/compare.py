@@ -12,6 +12,7 @@ from stagewise.arrays import ignoring_float_errors
 from stagewise.display import Displayed, Section, Table, number, percent, plural
 from stagewise.errors import StagewiseError
 from stagewise.models import Model
+from stagewise.simulation.groups import GroupSimulation
 from stagewise.simulation.policies import Policy
 from stagewise.simulation.result import Figure, Simulation
 from stagewise.simulation.simulate import Truth, checked_seed, simulate
@@ -33,12 +34,16 @@ class Comparison(Displayed):
         This takes the error to fall as 1/subjects. The standard errors allow for the pairing.
         Where days differ it does not fall so, and the answer is NaN.
         """
-        squares = {
+        squares: dict[str, Any] = {
             name: sum(result.errors(target.name) ** 2 for target in result.targets)
             for name, result in self.results.items()
         }
-        base: Any = next(iter(squares.values()))
         needed = {}
+        if isinstance(next(iter(self.results.values())), GroupSimulation):
+            # Only the trials in which every policy has every estimate can be compared.
+            fitted = np.isfinite(np.sum([*squares.values()], axis=0))
+            squares = {name: own[fitted] if fitted.any() else own for name, own in squares.items()}
+        base: Any = next(iter(squares.values()))
         for name, own in squares.items():
             mean = Figure.mean(own + 0 * base).value
             subjects = float(self.results[name].subjects.mean() * mean / base.mean())
@@ -129,7 +134,8 @@ def compare(
     stages, *rest = arguments or [options.pop("stages", ())]
     layouts = _layouts(stages)
     if policies is None:
-        policies = ("adaptive", "fixed", "oracle") if "" in layouts else ("adaptive",)
+        usual = ("adaptive", "fixed", "oracle")[: 2 if isinstance(truth, Mapping) else 3]
+        policies = usual if "" in layouts else ("adaptive",)
     named = (
         dict(policies)
         if isinstance(policies, Mapping)

@@ -63,11 +63,18 @@ class Fixed:
     doses: Any
     weights: Any = None
 
-    def __call__(self, history: History, n: int) -> tuple[Array, Array]:
+    def check(self, planner: Planner) -> None:
+        weights = 1 if self.weights is None else self.weights
+        if not design_rows(planner.model, (self.doses, weights), "Fixed").n.sum():
+            raise StagewiseError("A fixed design needs a dose with a weight above 0.")
+
+    @property
+    def rows(self) -> tuple[Array, Array]:
         doses = np.asarray(self.doses, dtype=float)
-        weights = (
-            np.ones(doses.size) if self.weights is None else np.asarray(self.weights, dtype=float)
-        )
+        return doses, np.ones(doses.size) * (1 if self.weights is None else np.array(self.weights))
+
+    def __call__(self, history: History, n: int) -> tuple[Array, Array]:
+        doses, weights = self.rows
         # Each stage makes up what rounding left short, so that small stages cover every dose.
         so_far = (history.n[0] * (history.doses[0] == doses[:, None])).sum(axis=1)
         owed = np.maximum(weights / weights.sum() * (so_far.sum() + n) - so_far, 0)
@@ -108,9 +115,7 @@ class Chooser:
         total: int,
     ) -> "Chooser":
         if isinstance(policy, Fixed):
-            weights = 1 if policy.weights is None else policy.weights
-            if not design_rows(planner.model, (policy.doses, weights), "Fixed").n.sum():
-                raise StagewiseError("A fixed design needs a dose with a weight above 0.")
+            policy.check(planner)
         if callable(policy):
             return cls(planner, own=policy)
         name = one_of(policy, ("adaptive", "fixed", "oracle"), "policy")

@@ -193,6 +193,8 @@ class Simulation(Displayed):
         for target in self.targets:
             name = target.name
             errors, true = self.errors(name), self.true_value(name)
+            if not np.isnan(errors).all():  # Groups without a finite fit have no estimate.
+                errors = errors[~np.isnan(errors)]
             figures[f"{name} bias"] = Figure.mean(errors)
             figures[f"{name} rmse"] = Figure.mean(errors**2).root()
             figures[f"{name} median absolute error"] = Figure.median(np.abs(errors))

@@ -1,7 +1,7 @@
 """Run many trials in chunks, here or on workers, with the same results either way."""
 
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Unpack
 
@@ -10,20 +10,24 @@ import numpy as np
 from stagewise.arrays import frozen
 from stagewise.data import Data
 from stagewise.design.criteria import Criterion
+from stagewise.display import with_bar
 from stagewise.errors import StagewiseError, one_of, positive_number, whole_number
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits, fit_grouped
 from stagewise.fitting.intervals import METHODS
 from stagewise.fitting.variation.posterior import check_suits
 from stagewise.models import Guess, Model, Target
 from stagewise.options.declaration import declared, documenting
+from stagewise.options.groups import Grouping
 from stagewise.options.protocol import WholeProtocol
 from stagewise.options.study import Analysis, SimulationKeywords
 from stagewise.options.variation import Variation
 from stagewise.planning.goal import Goal, goal_targets
-from stagewise.planning.next_stage import as_guess, range_of
+from stagewise.planning.next_stage import as_guess, planner_for, range_of
 from stagewise.planning.protocol import Protocol
 from stagewise.planning.strategy import Planner
-from stagewise.simulation.policies import Chooser, Policy
+from stagewise.simulation.groups import CHUNK, GroupScenario
+from stagewise.simulation.policies import Chooser, Fixed, Policy
 from stagewise.simulation.result import Simulation
 from stagewise.simulation.trials import Outcome, Scenario
 from stagewise.simulation.truth import World
@@ -39,7 +43,7 @@ _CHUNK = 10_000
 _CELLS = 1_000_000
 """A chunk holds at most this many groups of subjects, however long its trials are."""
 
-Truth = tuple[float, float] | Guess | Fit
+Truth = tuple[float, float] | Guess | Fit | Mapping[str, Any]
 
 
 @documenting(Analysis, WholeProtocol, Protocol)
@@ -47,19 +51,21 @@ def simulate(
     model: Model,
     truth: Truth,
     stages: Sequence[int],
-    dose_range: tuple[float, float] | None = None,
+    dose_range: Any = None,
     criterion: str | Criterion = "D",
     *,
     trials: int = 1000,
     seed: int | None = None,
     policy: str | Policy = "adaptive",
     guess: tuple[float, float] | Guess | None = None,
-    start: Data | Fit | None = None,
+    start: Data | Fit | GroupFits | None = None,
     goal: Goal | None = None,
     sigma: float | None = None,
     true_variation: Variation | None = None,
     targets: Sequence[str] = (),
     intervals: Sequence[str] = ("fieller",),
+    slope: str = "separate",
+    reference: str | None = None,
     keep: int = 0,
     workers: int = 1,
     executor: Executor | None = None,
@@ -70,7 +76,8 @@ def simulate(
 
     Args:
         model: The curve that each study fits.
-        truth: (α, β), or a `Guess` or `Fit`, whose model may differ from the one fitted.
+        truth: (α, β), or a `Guess` or `Fit`, whose model may differ from the one fitted. For
+            groups, a dict of them by name, or `GroupFits`.
         stages: The subjects in each stage, as in [24, 24, 24].
         dose_range: The lowest and highest dose that can be run, in dose units. By default, the span
             of the levels or of `start`.
@@ -87,6 +94,8 @@ def simulate(
             are those of the average over days and vessels, which is what a `Fit` describes.
         targets: Quantities to report besides the criterion's own.
         intervals: The methods to report; only "fieller" by default.
+        slope: For groups, whether each study fits them "separate" (the default) or "common".
+        reference: For groups, the one that ratios are taken to; by default, the first.
         keep: How many trials keep their data, in `kept`; none by default.
         workers: How many of this machine's cores to use; 1 by default.
         executor: Any `concurrent.futures.Executor`, to use in place of those.
@@ -109,34 +118,74 @@ def simulate(
     analysis = Analysis(**{name: rules.pop(name) for name in declared(Analysis) if name in rules})
     protocol, goal = Protocol.of(rules), goal or Goal()
     check_suits(analysis.variation, model)
-    true = as_guess(truth, "truth", model)
-    model = model.scaled_for(protocol.levels or dose_range).sloping(true.beta)
-    earlier = _starting_data(model, start)
+    truths = dict(truth) if isinstance(truth, Mapping) else {"": truth}
+    is_grouped = isinstance(truth, Mapping)
+    grouping = Grouping(
+        groups=tuple(truths) if is_grouped else (), slope=slope, reference=reference
+    )
+    if not truths or (grouping.chosen() and not is_grouped):
+        raise StagewiseError('Groups need a truth for each, as in {"S": (-3, 3), "R": (-5, 3)}.')
+    true = {name: as_guess(each, "truth", model) for name, each in truths.items()}
+    first, earlier = next(iter(true)), _starting_data(model, start)
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
-    planner = Planner.of(model, dose_range, criterion, protocol)
+    model = model.scaled_for(protocol.levels or dose_range).sloping(true[first].beta)
+    if is_grouped:
+        fits = fit_grouped(model, earlier, grouping, analysis)
+        if set(fits) != set(true):
+            raise StagewiseError("Every group of `start` needs a truth. Give one for each.")
+        planner = planner_for(fits, dose_range, criterion, protocol)
+    else:
+        planner = Planner.of(model, dose_range, criterion, protocol)
     planner.search_range()
-    _check_truth(true, planner)
-    world = _world(true, truth, true_variation)
+    for each in true.values():
+        _check_truth(each, planner)
+    worlds = {name: _world(true[name], each, true_variation) for name, each in truths.items()}
     sizes = _stage_sizes(stages, planner, goal, earlier, by_protocol=not callable(policy))
-    first_guess = None if guess is None else as_guess(guess, "guess", model)
-    scenario = Scenario(
-        planner=planner,
-        chooser=Chooser.of(policy, planner, world.average, first_guess, earlier, sum(sizes)),
-        world=world,
-        sigma=_sigma(model, truth, sigma),
-        stages=sizes,
-        start=earlier,
-        goal=goal,
-        targets=_targets(planner, targets),
-        methods=tuple(one_of(name, METHODS, "interval method") for name in _several(intervals)),
-        analysis=analysis,
-        seed=checked_seed(seed),
-    )
+    shared: dict[str, Any] = {
+        "planner": planner,
+        "sigma": _sigma(model, truths[first], sigma),
+        "stages": sizes,
+        "start": earlier,
+        "goal": goal,
+        "targets": _targets(planner, targets),
+        "analysis": analysis,
+        "seed": checked_seed(seed),
+    }
+    methods = tuple(one_of(name, METHODS, "interval method") for name in _several(intervals))
+    scenario: Scenario | GroupScenario
+    if is_grouped:
+        own = _for_groups(policy, planner, guess, methods)
+        scenario, size = (
+            GroupScenario(grouping=grouping, worlds=worlds, policy=own, **shared),
+            CHUNK,
+        )
+    else:
+        first_guess = None if guess is None else as_guess(guess, "guess", model)
+        chooser = Chooser.of(policy, planner, worlds[""].average, first_guess, earlier, sum(sizes))
+        scenario = Scenario(chooser=chooser, world=worlds[""], methods=methods, **shared)
+        size = _chunk_size(scenario)
     trials = whole_number(trials, "The number of trials", most=MOST_TRIALS)
-    jobs = _jobs(scenario, trials, whole_number(keep, "keep", least=0))
+    keep = whole_number(keep, "keep", least=0)
+    jobs = [
+        (scenario, i, min(size, trials - at), min(size, trials - at, max(keep - at, 0)))
+        for i, at in enumerate(range(0, trials, size))
+    ]
     outcomes = run_chunks(jobs, whole_number(workers, "The number of workers", most=1024), executor)
-    return _gathered(scenario, _with_bar(outcomes, len(jobs)) if progress else outcomes)
+    return _gathered(
+        scenario, with_bar(outcomes, "Simulating", len(jobs)) if progress else outcomes
+    )
+
+
+def _for_groups(policy: Any, planner: Planner, guess: Any, methods: tuple[str, ...]) -> str | Fixed:
+    if guess is not None or methods != ("fieller",):
+        raise StagewiseError(
+            "Groups are simulated without a guess, and with their usual intervals. Leave those out."
+        )
+    if isinstance(policy, Fixed):
+        policy.check(planner)
+        return policy
+    return one_of(getattr(policy, "__name__", policy), ("adaptive", "fixed"), "policy for groups")
 
 
 def checked_seed(seed: int | None) -> int:
@@ -206,10 +255,10 @@ def _stage_sizes(
             f"`stages` lists from 1 to {MOST_STAGES:,} stage sizes, as in [24, 24, 24]."
         )
     left = (goal.budget or np.inf) - start.subjects / planner.protocol.exposure
-    possible, sizes = planner.protocol.sizes(planner.allowed), []
+    possible, sizes = planner.sizes, []
     for size in stages:
         n = whole_number(size, "A stage size", most=MOST_STAGE_SIZE)
-        if by_protocol:
+        if by_protocol and not planner.groups:
             planner.request(n)
         if n > left:
             n = int(left) // possible.step * possible.step
@@ -222,7 +271,7 @@ def _stage_sizes(
     return tuple(sizes)
 
 
-def _jobs(scenario: Scenario, trials: int, keep: int) -> list[tuple[Scenario, int, int, int]]:
+def _chunk_size(scenario: Scenario) -> int:
     """Chunks depend on the scenario alone, never on the workers or the policy."""
     cap = scenario.planner.protocol.max_per_dose or MOST_STAGE_SIZE
     groups = len(scenario.start) + sum(
@@ -237,36 +286,13 @@ def _jobs(scenario: Scenario, trials: int, keep: int) -> list[tuple[Scenario, in
         groups += sum(scenario.stages) // scenario.vessel
     if scenario.world.variation or scenario.analysis.allows_for_variation:
         groups += _NODES
-    size = max(1, min(_CHUNK, _CELLS // groups))
-    starts = enumerate(range(0, trials, size))
-    return [
-        (scenario, i, min(size, trials - at), min(size, trials - at, max(keep - at, 0)))
-        for i, at in starts
-    ]
+    return max(1, min(_CHUNK, _CELLS // groups))
 
 
-def _with_bar(outcomes: Iterable[Outcome], total: int) -> Iterable[Outcome]:
-    from rich.console import Console
-    from rich.progress import track
-
-    return track(outcomes, "Simulating", total=total, console=Console(stderr=True))
-
-
-def _gathered(scenario: Scenario, outcomes: Iterable[Outcome]) -> Simulation:
+def _gathered(scenario: Scenario | GroupScenario, outcomes: Iterable[Outcome]) -> Simulation:
     parts = list(outcomes)
     columns = {}
     for name in list(parts[0].columns):
         values = np.concatenate([part.columns.pop(name) for part in parts])
         columns[name] = frozen(values, values.dtype.type)
-    kept = [trial for part in parts for trial in part.kept]
-    world, model = scenario.world, scenario.planner.model
-    return Simulation(
-        model,
-        world.average,
-        scenario.targets,
-        scenario.methods,
-        scenario.seed,
-        columns,
-        kept,
-        world,
-    )
+    return scenario.result(columns, [trial for part in parts for trial in part.kept])

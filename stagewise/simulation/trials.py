@@ -26,7 +26,7 @@ from stagewise.planning.strategy import Planner
 from stagewise.planning.under_protocol import Stage
 from stagewise.planning.working_values import working_values
 from stagewise.simulation.policies import Chooser, TrialState
-from stagewise.simulation.result import parameter_columns
+from stagewise.simulation.result import Simulation, parameter_columns
 from stagewise.simulation.truth import World, in_vessels
 
 
@@ -53,6 +53,13 @@ class Scenario:
         is_fitted = self.analysis.allows_for_variation and not family.has_scale
         is_drawn = self.world.variation and (self.world.variation.vessel or not family.has_scale)
         return self.planner.protocol.vessel(family) if is_fitted or is_drawn else None
+
+    def run(self, number: int, trials: int, keep: int) -> "Outcome":
+        return run_chunk(self, number, trials, keep)
+
+    def result(self, columns: dict[str, Array], kept: list[list[Data]]) -> Simulation:
+        head = self.planner.model, self.world.average, self.targets, self.methods, self.seed
+        return Simulation(*head, columns, kept, self.world)
 
 
 @dataclass(frozen=True)
@@ -135,7 +142,9 @@ def run_chunk(scenario: Scenario, number: int, trials: int, keep: int) -> Outcom
         responses += drawn.total.sum(axis=0)
         for trial in np.flatnonzero(going[owner[:keep]]):
             kept[trial].append(
-                _as_data(scenario, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial)
+                as_data(
+                    scenario.planner, stage[owner[trial : trial + 1]], means[:, trial], drawn, trial
+                )
             )
         histories, owner = _grown(scenario, histories, owner, stage, drawn)
     final = _final(scenario, histories.state(scenario, len(scenario.stages) + 1))
@@ -192,13 +201,13 @@ def _grown(
     return grown, new_owner
 
 
-def _as_data(scenario: Scenario, stage: Stage, means: Array, drawn: Responses, trial: Any) -> Data:
+def as_data(planner: Planner, stage: Stage, means: Array, drawn: Responses, trial: Any) -> Data:
     doses, counts = stage.doses[:, 0], stage.counts[:, 0].astype(int)
     if drawn.errors is not None:
         return Data(
             np.repeat(doses, counts), response=np.repeat(means, counts) + drawn.errors[:, trial]
         )
-    exposure = scenario.planner.protocol.exposure
+    exposure = planner.protocol.exposure
     return Data(doses, counts * exposure, drawn.total[:, trial]).take(counts > 0)
 
 

@@ -62,11 +62,13 @@ class World:
             value = curve.locate(self.typical.theta[:, 0], c)
         return float(model.to_dose(value) if model.is_dose(target) else value)
 
-    def means(self, rng: np.random.Generator, doses: Array) -> Array:
-        """On one day of each trial, for a vessel at each dose."""
+    def means(self, rng: np.random.Generator, doses: Array, shared: Array | None = None) -> Array:
+        """On one day of each trial, for a vessel at each dose. Groups are given their `shared`
+        day."""
         # A generator of its own keeps the next day the same, however many vessels this one has.
         own, sds = rng.spawn(1)[0], self.variation
         day, gain = own.standard_normal((2, doses.shape[1]))
+        day = day if shared is None else shared
         shift = sds.stage * day + sds.vessel * own.standard_normal(doses.shape)
         model: Any = self.typical.model
         theta = model.curve.shifted(self.typical.theta, shift, sds.gain * gain - sds.gain**2 / 2)

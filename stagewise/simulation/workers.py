@@ -17,11 +17,13 @@ from concurrent.futures import (
 )
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
+from typing import Any
 
 from stagewise.errors import StagewiseError
-from stagewise.simulation.trials import Outcome, Scenario, run_chunk
+from stagewise.simulation.trials import Outcome
 
-Job = tuple[Scenario, int, int, int]
+Job = tuple[Any, int, int, int]
+"""A scenario, and the arguments of its `run`."""
 _IN_FLIGHT = 256
 _MOST_ON_WINDOWS = 61
 
@@ -30,7 +32,7 @@ def run_chunks(jobs: Sequence[Job], workers: int, executor: Executor | None) -> 
     if executor is not None:
         yield from _in_order(executor, jobs, cancel=True)
     elif min(workers, len(jobs)) == 1:
-        yield from (run_chunk(*job) for job in jobs)
+        yield from (scenario.run(*chunk) for scenario, *chunk in jobs)
     else:
         _check_can_be_sent(jobs[0])
         with _processes(min(workers, len(jobs))) as pool:
@@ -74,8 +76,8 @@ def _in_order(pool: Executor, jobs: Sequence[Job], *, cancel: bool) -> Iterator[
     """`cancel` withdraws the jobs that are left from a pool that will outlive this call."""
     waiting: deque[Future[Outcome]] = deque()
     try:
-        for job in jobs:
-            waiting.append(pool.submit(run_chunk, *job))
+        for scenario, *chunk in jobs:
+            waiting.append(pool.submit(scenario.run, *chunk))
             if len(waiting) >= _IN_FLIGHT:
                 yield waiting.popleft().result()
         while waiting:

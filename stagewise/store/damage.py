@@ -41,4 +41,7 @@ def reading(what: str) -> Iterator[None]:
 def fingerprint(data: Data) -> str:
     """The same for the same results, however the file was sorted or saved."""
     rows = np.stack([data.dose, data.n, data.response]) + 0.0
+    if data.group is not None:
+        parts = sorted((name, fingerprint(own)) for name, own in data.by_group().items())
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
     return hashlib.sha256(rows[:, np.lexsort(rows)].astype("<f8").tobytes()).hexdigest()

@@ -15,8 +15,8 @@ from stagewise.store.damage import DamagedError, fingerprint, reading
 from stagewise.store.schema import StageRow, VersionRow
 from stagewise.store.settings import Settings
 
-Row = tuple[float, float, float]
-"""A dose, its subjects and their response."""
+Row = tuple[float, float, float, str]
+"""A dose, its subjects, their response, and their group if they have one."""
 _NEAR = 0.1
 """A dose within this share of a planned one is that dose, as it came out at the bench."""
 
@@ -26,7 +26,10 @@ def when(at: str) -> str:
 
 
 def rows_of(data: Data) -> list[Row]:
-    return list(zip(data.dose.tolist(), data.n.tolist(), data.response.tolist(), strict=True))
+    groups = [""] * len(data) if data.group is None else data.group.tolist()
+    return list(
+        zip(data.dose.tolist(), data.n.tolist(), data.response.tolist(), groups, strict=True)
+    )
 
 
 def row_counts(data: Data) -> Counter[Row]:
@@ -100,11 +103,10 @@ class PlanRecord:
 
     def _overlap(self, data: Data) -> tuple[float, float]:
         """The share of the results that was planned, and the share of the plan that was run."""
-        doses, planned = self.plan.doses, self.plan.counts * self.plan.protocol.exposure
-        nearest = np.searchsorted((doses[1:] + doses[:-1]) / 2, data.dose)
-        is_near = np.abs(data.dose - doses[nearest]) <= _NEAR * np.abs(doses[nearest])
-        run = np.bincount(nearest, data.n * is_near, doses.size)
-        return run.sum() / (data.subjects or 1), np.minimum(run, planned).sum() / planned.sum()
+        plan, parts = self.plan, data.by_group()
+        pairs = [(plan.of_group(name), own) for name, own in parts.items()] or [(plan, data)]
+        near, kept = np.sum([_run_as_planned(*pair) for pair in pairs], axis=0)
+        return near / (data.subjects or 1), kept / (plan.n * plan.protocol.exposure)
 
     def is_followed_by(self, data: Data) -> bool:
         planned, run = self._overlap(data)
@@ -125,6 +127,17 @@ class PlanRecord:
                 for name in ("at", "who", "version", "out_of_date", "stage")
             },
         }
+
+
+def _run_as_planned(plan: Plan, data: Data) -> tuple[float, float]:
+    """The subjects that were run at the plan's doses, and those of them that it asked for."""
+    doses, planned = plan.doses, plan.counts * plan.protocol.exposure
+    if not doses.size:
+        return 0.0, 0.0
+    nearest = np.searchsorted((doses[1:] + doses[:-1]) / 2, data.dose)
+    is_near = np.abs(data.dose - doses[nearest]) <= _NEAR * np.abs(doses[nearest])
+    run = np.bincount(nearest, data.n * is_near, doses.size)
+    return run.sum(), np.minimum(run, planned).sum()
 
 
 class Change(NamedTuple):

@@ -182,11 +182,11 @@ def _design(data: Data) -> bytes:
     return np.sort(data.dose).tobytes()
 
 
-def _cells(rows: list[Row]) -> dict[tuple[float, float], Counter[float]]:
-    """The responses at each dose and n."""
-    cells: dict[tuple[float, float], Counter[float]] = defaultdict(Counter)
-    for dose, n, response in rows:
-        cells[dose, n][response] += 1
+def _cells(rows: list[Row]) -> dict[tuple[float, float, str], Counter[float]]:
+    """The responses at each dose and n, in each group."""
+    cells: dict[tuple[float, float, str], Counter[float]] = defaultdict(Counter)
+    for dose, n, response, group in rows:
+        cells[dose, n, group][response] += 1
     return cells
 
 
@@ -205,7 +205,7 @@ def _chance(family: Family, old: list[Row], new: list[Row]) -> float:
 
 
 def _chance_of_rows(family: Family, rows: list[Row]) -> float:
-    return math.prod(_chance_of_cell(family, n, cell) for (_, n), cell in _cells(rows).items())
+    return math.prod(_chance_of_cell(family, n, cell) for (_, n, _), cell in _cells(rows).items())
 
 
 def _chance_of_cell(family: Family, n: float, responses: Counter[float]) -> float:

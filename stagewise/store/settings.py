@@ -2,16 +2,19 @@
 
 import getpass
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 from stagewise.design.criteria import criterion_from
-from stagewise.display import exact, with_unit
+from stagewise.display import exact, strict_json, with_unit
 from stagewise.errors import StagewiseError, clean_text
+from stagewise.fitting.groups.fits import check_can_be_grouped
 from stagewise.fitting.variation.posterior import check_suits
 from stagewise.models import Model
 from stagewise.options.declaration import declared
+from stagewise.options.groups import Grouping
 from stagewise.options.study import Aim, Analysis, StudyOptions
 from stagewise.planning.goal import Goal
 from stagewise.planning.next_stage import known_background
@@ -47,7 +50,13 @@ class Settings(StudyOptions):
             )
         if not isinstance(self.goal, Goal):
             raise StagewiseError("A study's goal is a Goal, as in Goal(ratio=2, budget=200).")
+        if isinstance(by_group := self.dose_range, Mapping):
+            ranges = Grouping(ranges=by_group).ranges
+            ends = [end for _, own in ranges for end in own] or [0]
+            vars(self).update(dose_range=(min(ends), max(ends)), ranges=ranges)
+            vars(self).update(groups=self.groups or tuple(dict(ranges)))
         super().__post_init__()
+        self._check_groups()
         check_suits(self.variation, self.model)
         if not isinstance(self.criterion, str):
             raise StagewiseError(
@@ -59,16 +68,49 @@ class Settings(StudyOptions):
             criterion=criterion_from(self.criterion).name,
         )
 
+    @classmethod
+    def of(cls, model: Model, dose_range: Any, **options: Any) -> "Settings":
+        """From any fields, and any rules of the protocol."""
+        own = {name: options.pop(name) for name in declared(StudyOptions) if name in options}
+        return cls(model, dose_range, **own).changed(options)
+
     @cached_property
     def planner(self) -> Planner:
         """Building it checks that the settings can be planned with."""
-        return Planner.of(
-            known_background(self.model), self.dose_range, self.criterion, self.protocol
-        )
+        return self.planner_for(self.groups)
 
     @property
     def analysis(self) -> Analysis:
-        return Analysis(**{name: getattr(self, name) for name in declared(Analysis)})
+        return self.part(Analysis)
+
+    @property
+    def grouping(self) -> Grouping:
+        return self.part(Grouping)
+
+    def ranges_of(self, groups: Sequence[str]) -> Any:
+        """As a plan takes it: the study's range or, with groups, each one's."""
+        own = dict(self.ranges)
+        return {name: own.get(name, self.dose_range) for name in groups} or self.dose_range
+
+    def planner_for(self, groups: Sequence[str]) -> Planner:
+        model = known_background(self.model)
+        return Planner.of(model, self.ranges_of(groups), self.criterion, self.protocol)
+
+    def _check_groups(self) -> None:
+        if not self.groups:
+            if self.grouping.chosen():
+                raise StagewiseError(
+                    "A reference, a common slope and ranges by group need groups. Name them with "
+                    "--groups."
+                )
+            return
+        check_can_be_grouped(self.model, self.grouping, self.analysis)
+        for name in (self.reference or self.groups[0], *dict(self.ranges)):
+            if name not in self.groups:
+                raise StagewiseError(
+                    f'"{name}" is not one of the groups ({", ".join(self.groups)}). Check the '
+                    "name, or add it to --groups."
+                )
 
     def changed(self, changes: dict[str, Any]) -> "Settings":
         """With some fields, or some rules of the protocol, replaced."""
@@ -78,7 +120,7 @@ class Settings(StudyOptions):
             own["goal"] = Goal()
         own["protocol"] = self.protocol.changed(rules | {"protocol": own.get("protocol")})
         settings = replace(self, **own)
-        if (least := settings.protocol.sizes(settings.planner.allowed).start) > MOST_SUBJECTS:
+        if (least := settings.planner.sizes.start) > MOST_SUBJECTS:
             raise StagewiseError(
                 f"The protocol needs {least:,} subjects in a stage, and the limit is "
                 f"{MOST_SUBJECTS:,}. Check the block, the controls and the required doses."
@@ -95,6 +137,9 @@ class Settings(StudyOptions):
             # A setting at its default is left out, so that a retried request reads as it first did.
             "heterogeneity": self.heterogeneity,
             **self.analysis.chosen_json(),
+            **strict_json(
+                self.grouping.chosen() | ({"ranges": dict(self.ranges)} if self.ranges else {})
+            ),
         }
 
     @classmethod
@@ -117,6 +162,7 @@ class Settings(StudyOptions):
             "goal": ", ".join(
                 f"{name} {exact(value)}" for name, value in asdict(self.goal).items() if value
             ),
-            **dict.fromkeys(declared(Analysis), ""),
+            **dict.fromkeys([*declared(Grouping), *declared(Analysis)], ""),
+            **self.grouping.in_words(),
             **self.analysis.in_words(),
         }

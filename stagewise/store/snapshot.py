@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -13,15 +13,18 @@ from sqlalchemy.orm import Session
 
 from stagewise.data import Data
 from stagewise.display import Displayed, Section, Table, exact
-from stagewise.errors import NotFoundError, Notice
-from stagewise.fitting.fit import Fit, fit_data
+from stagewise.errors import NotFoundError, Notice, StagewiseError
+from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits, fit_any
 from stagewise.planning.goal import Progress
 from stagewise.planning.sizing import progress
-from stagewise.planning.surprises import surprises
+from stagewise.planning.strategy import Planner
+from stagewise.planning.surprises import surprises, surprises_by_group
 from stagewise.store.damage import reading
 from stagewise.store.records import (
     Change,
     PlanRecord,
+    Row,
     SettingsRecord,
     StageRecord,
     load_stages,
@@ -93,12 +96,62 @@ class Snapshot(Displayed):
         return Data.of_stages([stage.data for stage in stages], [stage.number for stage in stages])
 
     @cached_property
-    def fit(self) -> Fit:
-        return fit_data(self.settings.model, self.data, self.settings.analysis)
+    def groups(self) -> list[str]:
+        """Those of the settings, then any that have joined with their results."""
+        return list(dict.fromkeys([*self.settings.groups, *self.data.groups]))
+
+    @property
+    def expected_groups(self) -> list[str] | None:
+        """As the readers take them."""
+        return self.groups or None
+
+    @cached_property
+    def planner(self) -> Planner:
+        return self.settings.planner_for(self.groups) if self.groups else self.settings.planner
+
+    @cached_property
+    def fit(self) -> Fit | GroupFits:
+        return self.fit_of(self.data)
+
+    def fit_of(self, data: Data) -> Fit | GroupFits:
+        settings = self.settings
+        return fit_any(
+            settings.model,
+            data,
+            replace(settings.grouping, groups=tuple(self.groups)),
+            settings.analysis,
+        )
+
+    def check_groups(self, data: Data, replacing: int | None = None) -> None:
+        """Refuse results that the study could not hold beside its own."""
+        others = [stage.data for stage in self.counted_stages if stage.number != replacing]
+        known = [*self.settings.groups, *(name for each in others for name in each.groups)]
+        if data.same_subjects:
+            raise StagewiseError(
+                "These groups are the same subjects at several times, and a study counts each "
+                "subject once. Choose one time with --where."
+            )
+        if known and data.group is None:
+            raise StagewiseError(
+                f'"{self.name}" has groups, and these results name none. Add a column called '
+                "group, or name it with --by."
+            )
+        if data.groups and others and not known:
+            raise StagewiseError(
+                f'"{self.name}" is of one curve, and these results have groups. Choose one with '
+                "--where, or start a study with --groups."
+            )
+        spellings = {name.casefold(): name for name in known}
+        for name in set(data.groups) - set(known):
+            if name.casefold() in spellings:
+                raise StagewiseError(
+                    f'The group "{name}" differs from "{spellings[name.casefold()]}" only in its '
+                    "capitals. Spell it the same; or, if it is another, add it to --groups."
+                )
 
     @cached_property
     def progress(self) -> Progress:
-        return progress(self.settings.goal, self.fit, self.settings.planner)
+        return progress(self.settings.goal, self.fit, self.planner)
 
     @property
     def current_plan(self) -> PlanRecord | None:
@@ -124,8 +177,11 @@ class Snapshot(Displayed):
         """Results, not yet recorded, that are far from what was expected."""
         data.check(self.settings.model)
         data = data.in_unit(self.unit)
-        record = self.plan_for(data)
-        return surprises(data, self.fit, record.plan if record else None)
+        self.check_groups(data)
+        plan = record.plan if (record := self.plan_for(data)) else None
+        if isinstance(self.fit, GroupFits):
+            return surprises_by_group(data, self.fit, plan)
+        return surprises(data, self.fit, plan) if data.group is None else []
 
     def was_run(self, plan: PlanRecord) -> bool:
         """Whether a stage that counts was run much as this plan said."""
@@ -239,8 +295,11 @@ def _latest(title: str, total: int, table: Table) -> Section:
 
 
 def _difference(old: Data, new: Data) -> str:
-    def shown(rows: Counter[tuple[float, float, float]]) -> str:
-        texts = [f"{exact(y)}/{exact(n)} at dose {exact(dose)}" for dose, n, y in rows.elements()]
+    def shown(rows: Counter[Row]) -> str:
+        texts = [
+            f"{exact(y)}/{exact(n)} at dose {exact(dose)}" + f" in {group}" * bool(group)
+            for dose, n, y, group in rows.elements()
+        ]
         return (
             ", ".join(texts[:5]) + f" and {len(texts) - 5:,} more" * (len(texts) > 5) or "nothing"
         )

@@ -74,7 +74,7 @@ class Store(Displayed):
         self,
         name: str,
         model: Model,
-        dose_range: tuple[float, float],
+        dose_range: Any,
         criterion: str = "D",
         *,
         goal: Goal | None = None,
@@ -87,7 +87,8 @@ class Store(Displayed):
         Args:
             name: One that no study in the store has.
             model: The curve.
-            dose_range: The lowest and highest dose that can be run, in dose units.
+            dose_range: The lowest and highest dose that can be run, in dose units. Groups may have
+                a dict.
             criterion: What to make precise: "D" (the default), "ED50", "slope", …
             goal: When the study is done; by default it has no goal.
             who: Who signs it; by default, the login name.
@@ -98,9 +99,7 @@ class Store(Displayed):
         40
         """
         name = study_name(name)
-        settings = Settings(model, dose_range, criterion=criterion).changed(
-            {"goal": goal, **options}
-        )
+        settings = Settings.of(model, dose_range, criterion=criterion, goal=goal, **options)
         request = f"create {settings.to_dict()}"
         with self.database.session(write=True) as session:
             existing = session.scalar(select(StudyRow.id).filter_by(name=name))

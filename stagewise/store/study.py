@@ -13,9 +13,11 @@ from stagewise.design.criteria import Criterion
 from stagewise.display import Displayed, Section
 from stagewise.errors import ConflictError, Notice, StagewiseError, clean_text, whole_number
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits
 from stagewise.models import Guess, Model
 from stagewise.options.declaration import documenting
 from stagewise.options.protocol import Rules, WholeProtocol
+from stagewise.options.reading import ReadOptions
 from stagewise.options.study import StudyKeywords, StudyOptions
 from stagewise.planning.goal import Goal, Progress
 from stagewise.planning.plan import Plan
@@ -38,7 +40,8 @@ from stagewise.store.settings import Settings, signature
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.study_planning import next_plan
 from stagewise.tables.bench_sheet import sheet_code
-from stagewise.tables.reader import as_data
+from stagewise.tables.reader import as_data, read_file
+from stagewise.tables.source import File, Source, opened
 from stagewise.tables.writing import csv_text
 from stagewise.version import __version__
 
@@ -89,7 +92,7 @@ class Study(Displayed):
         """The results of every stage that is not void, as last corrected."""
         return self.snapshot().data
 
-    def fit(self) -> Fit:
+    def fit(self) -> Fit | GroupFits:
         return self.snapshot().fit
 
     def progress(self) -> Progress:
@@ -123,16 +126,18 @@ class Study(Displayed):
         >>> study.record(sw.Data([43], 60, [52]))
         [2]
         """
-        data = as_data(data, self.settings.model)
+        data = self._as_data(data)
         note, who = clean_text(note, "The note"), signature(who)
         request = f"record {fingerprint(data)}"
         with self._database.session(write=True) as session:
             if answer := receipt(session, self.id, key, request):
                 return Recorded(answer["stages"], data)
             self._check(session, data)
-            state = (
-                Snapshot.load(session, self.id) if data.source or data.unit or data.sheet else None
+            is_plain = not (
+                data.source or data.unit or data.sheet or self._has_groups(session, data)
             )
+            if state := None if is_plain else Snapshot.load(session, self.id):
+                state.check_groups(data)
             data = data.in_unit(state.unit) if state else data
             half = stage_to_complete(state, data) if state and data.source and not again else None
             if half:
@@ -146,6 +151,27 @@ class Study(Displayed):
                 recorded = Recorded(self._add_stages(session, data, plan, note, who), data)
             keep_receipt(session, self.id, key, request, {"stages": list(recorded)})
         return recorded
+
+    def read(self, source: Source | File, **options: Unpack[ReadOptions]) -> Data:
+        """Read a file as `sw.read` does, with its options, for this study's model and groups."""
+        file, state = source if isinstance(source, File) else opened(source), self.snapshot()
+        return read_file(file, state.settings.model, state.expected_groups, **options)
+
+    def _as_data(self, data: Any) -> Data:
+        if isinstance(data, Data):
+            return data
+        state = self.snapshot()
+        return as_data(data, state.settings.model, state.expected_groups)
+
+    def _has_groups(self, session: Session, data: Data) -> bool:
+        """Without reading every stage: the latest that counts has groups if any does."""
+        latest = select(VersionRow.results).join(StageRow).where(StageRow.subjects > 0)
+        query = latest.where(StageRow.study_id == self.id).order_by(VersionRow.id.desc()).limit(1)
+        return bool(
+            data.groups
+            or self._settings(session).groups
+            or "group" in (session.scalar(query) or {})
+        )
 
     def recorded_with(self, key: str) -> list[int]:
         """The stages that `record` made when it was given this key."""
@@ -162,7 +188,7 @@ class Study(Displayed):
         ['unexpected-result']
         """
         state = self.snapshot()
-        return state.question(as_data(data, state.settings.model))
+        return state.question(as_data(data, state.settings.model, state.expected_groups))
 
     def _add_stages(
         self, session: Session, data: Data, plan: int | None, note: str, who: str
@@ -201,7 +227,7 @@ class Study(Displayed):
         >>> study.data.subjects
         40
         """
-        self._correct(stage, as_data(data, self.settings.model), reason, who, revision)
+        self._correct(stage, self._as_data(data), reason, who, revision)
 
     def void(self, stage: int, *, reason: str, who: str | None = None) -> None:
         """Leave a stage out of every fit and plan, keeping its results.
@@ -229,6 +255,7 @@ class Study(Displayed):
                 raise ConflictError(f"Stage {stage} is void already. To restore it, amend it.")
             if data is not None:
                 self._check(session, data)
+                state.check_groups(data, replacing=stage)
                 data = data.in_unit(state.unit)
                 if data == record.data and not record.voided:
                     raise ConflictError(
@@ -272,6 +299,11 @@ class Study(Displayed):
             settings = before.settings.changed(dict(changes))
             if settings == before.settings:
                 return settings
+            if settings.groups and len(before.data) and not before.data.groups:
+                raise StagewiseError(
+                    "The stages so far have no groups, so the study cannot be given any. Start a "
+                    "new study with --groups."
+                )
             for stage in before.counted_stages:
                 try:
                     stage.data.check(settings.model)
@@ -290,7 +322,7 @@ class Study(Displayed):
         *,
         guess: Guess | tuple[float, float] | None = None,
         criterion: str | Criterion | None = None,
-        dose_range: tuple[float, float] | None = None,
+        dose_range: Any = None,
         who: str | None = None,
         key: str | None = None,
         before_storing: Callable[[Plan], object] | None = None,
@@ -302,7 +334,7 @@ class Study(Displayed):
             n: The subjects. By default the goal and the budget size the stage.
             guess: A `Guess` or (α, β), to use in place of the fit.
             criterion: By default, the study's.
-            dose_range: In dose units; by default, the study's.
+            dose_range: In dose units; by default, the study's. Groups may have a dict.
             who: Who signs it; by default, the login name.
             key: Any text. However often the call is repeated with it, it takes effect once.
             before_storing: Gets the numbered plan, as for writing its sheet. If it raises, nothing
@@ -351,12 +383,16 @@ class Study(Displayed):
 
     def to_csv(self) -> str:
         """The results that count, one row each, with their stage, source and latest note."""
+        state = self.snapshot()
         rows = (
             (stage.number, *row, stage.data.source, stage.versions[-1].reason)
-            for stage in self.snapshot().counted_stages
+            for stage in state.counted_stages
             for row in zip(*stage.data.to_dict().values(), strict=True)
         )
-        return csv_text(["stage", "dose", "n", "responses", "source", "note"], rows)
+        return csv_text(
+            ["stage", "dose", "n", "responses", *["group"] * bool(state.groups), "source", "note"],
+            rows,
+        )
 
     @reading("the settings")
     def _settings(self, session: Session) -> Settings:

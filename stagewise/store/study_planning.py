@@ -1,12 +1,13 @@
 """A study's next plan, under its settings, its goal and its budget."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stagewise.display import plural
-from stagewise.errors import Notice
+from stagewise.errors import Notice, StagewiseError
 from stagewise.models import Guess
 from stagewise.options.variation import Variation
 from stagewise.planning.next_stage import as_guess
@@ -30,7 +31,15 @@ def next_plan(
 ) -> Plan:
     settings = state.settings
     protocol = settings.protocol.changed(rules)
-    dose_range = settings.dose_range if dose_range is None else dose_range
+    usual = settings.ranges_of(state.groups)
+    if dose_range is None or (state.groups and isinstance(dose_range, Mapping)):
+        dose_range = usual | dict(dose_range) if dose_range else usual
+    elif state.groups:
+        dose_range = dict.fromkeys(state.groups, dose_range)
+    if state.groups and guess is not None:
+        raise StagewiseError(
+            "Groups are not planned from a guess. Give each its own range instead."
+        )
     criterion = criterion or settings.criterion
     if n is None:
         planner = Planner.of(settings.planner.model, dose_range, criterion, protocol)

@@ -104,7 +104,9 @@ def import_into(session: Session, study: StudyRow, document: Json) -> None:
 
 def _check_consistent(state: Snapshot, document: Json) -> None:
     """Refuse a history that no sequence of commands could have left."""
-    state.data.check(state.settings.planner.model)
+    state.data.check(state.planner.model)
+    if len(state.data):
+        state.check_groups(state.data)
     changes = len(state.all_settings) - 1 + sum(len(stage.versions) for stage in state.stages)
     revisions = [*(plan["revision"] for plan in document["plans"]), state.revision]
     if state.revision != changes or revisions != sorted(revisions):

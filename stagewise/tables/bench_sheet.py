@@ -3,6 +3,7 @@
 import hashlib
 import re
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from stagewise.errors import StagewiseError
 from stagewise.planning.plan import Plan
@@ -11,7 +12,10 @@ from stagewise.tables.writing import csv_text, unused_name, write_atomically
 
 CODE = re.compile(r"plan\d{1,9}-[a-z]{6}", re.IGNORECASE)
 """A sheet's code. No spreadsheet takes it for a number or a date, or counts it up when dragged."""
-_BLANK = re.compile(rb"dose,n,(sheet,)?responses\r?\n([-+.e\d]+,[-+.e\d]+,(plan[\w-]+,)?\r?\n)*")
+_BLANK = re.compile(
+    rb"dose,n,(sheet,)?responses\r?\n([-+.e\d]+,[-+.e\d]+,(plan[\w-]+,)?\r?\n)*"
+    rb'|group,dose,n,(sheet,)?responses\r?\n(([^,"\n]+|"[^"\n]+"),[-+.e\d]+,[-+.e\d]+,(plan[\w-]+,)?\r?\n)*'
+)
 _LARGEST = 2**26
 _LETTERS = "bcdfghjkmnpqrstvwxz"
 """No vowels, so no words."""
@@ -23,31 +27,37 @@ def sheet_code(number: int, at: str, who: str) -> str:
     return f"plan{number}-" + "".join(_LETTERS[byte % len(_LETTERS)] for byte in digest[:6])
 
 
-def sheet_rows(plan: Plan) -> list[tuple[float, float]]:
-    """Each row's dose and n: a row a vessel if those may differ, and always a row a measurement.
+class SheetRow(NamedTuple):
+    dose: float
+    n: float
+    group: str
+
+
+def sheet_rows(plan: Plan) -> list[SheetRow]:
+    """A row a vessel if those may differ, and always a row a measurement.
 
     Otherwise yes-or-no data have a row a dose, and counts a row a subject.
     """
-    groups, family = (
-        list(zip(plan.doses.tolist(), plan.counts.tolist(), strict=True)),
-        plan.model.family,
-    )
+    family = plan.model.family
     if family.has_ceiling and not plan.vessel:
-        return groups
+        return [SheetRow(dose, count, group) for group, dose, count in plan.rows]
     size = 1 if family.has_scale else plan.vessel or 1
     if plan.n > MOST_ROWS * size:
         raise StagewiseError(
             f"A bench sheet holds at most {MOST_ROWS:,} rows. Plan a smaller stage."
         )
     n = size * plan.protocol.exposure
-    return [(dose, n) for dose, count in groups for _ in range(count // size)]
+    return [
+        SheetRow(dose, n, group) for group, dose, count in plan.rows for _ in range(count // size)
+    ]
 
 
 def bench_sheet(plan: Plan) -> str:
     """A stored plan's code is on every row, where sorting and copying cannot part it from them."""
-    code = [plan.sheet] * bool(plan.sheet)
-    header = ["dose", "n", *["sheet"] * len(code), "responses"]
-    return csv_text(header, [(*row, *code, "") for row in sheet_rows(plan)])
+    code, named = [plan.sheet] * bool(plan.sheet), plan.groups is not None
+    header = [*["group"] * named, "dose", "n", *["sheet"] * len(code), "responses"]
+    rows: Any = ((*[group] * named, dose, n, *code, "") for dose, n, group in sheet_rows(plan))
+    return csv_text(header, rows)
 
 
 def write_sheet(path: Path, plan: Plan) -> Path | None:

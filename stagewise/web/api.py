@@ -13,7 +13,6 @@ from stagewise.models import Model
 from stagewise.options.study import StudyOptions
 from stagewise.planning.goal import Goal
 from stagewise.tables.raw_cells import MOST_ROWS, too_large
-from stagewise.tables.reader import read_file
 from stagewise.tables.source import File
 from stagewise.web import schemas
 from stagewise.web.forms import TheStore, base_name, fields_of
@@ -92,13 +91,15 @@ def record_stage(
     if isinstance(results, Upload):
         label = results.name or base_name(options.name)
         file = File(results.content, label, is_stream=not results.name)
-        data = read_file(file, study.settings.model, **options.reading())
+        data = study.read(file, **options.reading())
     else:
         signed = stage = _parsed_stage(results)
         # With a key of its own, a request says for itself that it is not a second copy.
         source = "" if key else "the request"
         rows = stage.dose, stage.n, stage.response
-        data = Data(*rows, source=source, unit=stage.unit, sheet=stage.sheet.lower())
+        data = Data(
+            *rows, group=stage.group, source=source, unit=stage.unit, sheet=stage.sheet.lower()
+        )
     doubts, again = study.question(data), options.again or signed.again
     stages = study.record(data, again=again, note=signed.note, who=signed.who, key=key)
     told = {"read": stages.data.notes, "warnings": [vars(doubt) for doubt in doubts]}
@@ -107,7 +108,7 @@ def record_stage(
 
 def _parsed_stage(body: bytes) -> schemas.NewStage:
     # Counting commas refuses a vast body before it is turned into objects.
-    if body.count(b",") <= 3 * MOST_ROWS + 1000:
+    if body.count(b",") <= 4 * MOST_ROWS + 1000:
         try:
             stage = schemas.NewStage.model_validate_json(body)
         except ValidationError as error:

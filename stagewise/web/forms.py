@@ -69,7 +69,7 @@ def typed(options: Declared) -> dict[str, str]:
 
 async def fields_of(request: Request) -> Fields:
     fields = Fields()
-    most = 3 * MOST_TYPED_ROWS + 100
+    most = 4 * MOST_TYPED_ROWS + 100
     async with request.form(max_files=1, max_fields=most, max_part_size=MOST_BYTES) as form:
         for name, value in form.multi_items():
             if isinstance(value, str):

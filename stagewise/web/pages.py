@@ -89,7 +89,7 @@ def _study_page(
 
 def _suggested_size(state: Snapshot) -> int:
     """What the goal needs or, with no goal to go by, as many as last time."""
-    planner, last = state.settings.planner, state.last_stage_size
+    planner, last = state.planner, state.last_stage_size
     with suppress(StagewiseError):
         return stage_size(state.progress, planner, last)
     return allowed_size(planner, last or FIRST_STAGE)

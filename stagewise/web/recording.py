@@ -11,6 +11,7 @@ from stagewise.display import exact
 from stagewise.errors import ConflictError, StagewiseError
 from stagewise.options.reading import ReadOptions
 from stagewise.store.damage import fingerprint
+from stagewise.store.records import rows_of
 from stagewise.store.repeats import RepeatError
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.study import Study
@@ -22,21 +23,24 @@ from stagewise.web.responses import page, see
 from stagewise.web.uploads import Uploads
 
 router = APIRouter()
-_CELLS = ("dose", "n", "response")
+_CELLS = ("dose", "n", "response", "group")
 _FEWEST_ROWS = 8
 
 
-def _filled(rows: Sequence[Sequence[float]], **values: object) -> Fields:
+def _filled(rows: Sequence[Sequence[Any]], **values: object) -> Fields:
     """A form whose table holds `rows`, unless they are too many to type."""
     form = Fields.of(**values)
     if len(rows) <= MOST_TYPED_ROWS - 2:
         columns = zip(_CELLS, zip(*rows, strict=True), strict=False)
-        form.values |= {name: [exact(value) for value in column] for name, column in columns}
+        form.values |= {
+            name: [v if isinstance(v, str) else exact(v) for v in column]
+            for name, column in columns
+        }
     return form
 
 
-def _typed_rows(form: Fields) -> list[list[str]]:
-    doses, *others = (form.values.get(name, []) for name in _CELLS)
+def _typed_rows(form: Fields, state: Snapshot) -> list[list[str]]:
+    doses, *others = (form.values.get(name, []) for name in _CELLS[: 3 + bool(state.groups)])
     return [
         [dose, *("".join(column[row : row + 1]) for column in others)]
         for row, dose in enumerate(doses)
@@ -51,7 +55,7 @@ def _results_page(
     error: StagewiseError | None = None,
     data: Data | None = None,
 ) -> Response:
-    rows = _typed_rows(form)
+    rows = _typed_rows(form, state)
     spare = max(_FEWEST_ROWS * (not rows), 2 * bool(rows and rows[-1][0]))
     return page(
         "results.html",
@@ -60,7 +64,7 @@ def _results_page(
         state=state,
         stage=stage and state.stage(stage),
         form=form,
-        rows=(rows + [["", "", ""]] * spare)[:MOST_TYPED_ROWS],
+        rows=(rows + [[""] * len(_CELLS)] * spare)[:MOST_TYPED_ROWS],
         data=data,
         seen=data and fingerprint(data),
         doubts=state.question(data) if data and not stage else [],
@@ -73,14 +77,14 @@ def _results_page(
 def enter_results(study: TheStudy, plan: int | None = None) -> Response:
     state = study.snapshot()
     record = state.plan(plan) if plan else state.current_plan
-    form = _filled(sheet_rows(record.plan), sheet=record.sheet) if record else Fields()
-    return _results_page(study, state, None, form)
+    rows = [(dose, n, "", group) for dose, n, group in sheet_rows(record.plan)] if record else []
+    return _results_page(study, state, None, _filled(rows, sheet=record and record.sheet))
 
 
 @router.get("/studies/{study_id}/stages/{stage}")
 def correct_results(study: TheStudy, stage: int) -> Response:
     state = study.snapshot()
-    rows = list(zip(*state.stage(stage).data.to_dict().values(), strict=True))
+    rows = rows_of(state.stage(stage).data)
     return _results_page(study, state, stage, _filled(rows, revision=state.revision))
 
 
@@ -102,7 +106,9 @@ def _check_or_save(study: Study, stage: int | None, form: Fields, uploads: Uploa
     way = form.text("check") or form.text("way")
     form.values["way"] = [way]
     try:
-        data = _read(way, form, state, uploads).in_unit(state.unit)
+        read = _read(way, form, state, uploads)
+        state.check_groups(read, replacing=stage)
+        data = read.in_unit(state.unit)
         if "save" in form.values and form.text("seen") == fingerprint(data):
             return see(f"/studies/{study.id}?saved={_save(study, state, stage, form, data)}")
     except StagewiseError as error:
@@ -113,17 +119,18 @@ def _check_or_save(study: Study, stage: int | None, form: Fields, uploads: Uploa
 
 
 def _read(way: str, form: Fields, state: Snapshot, uploads: Uploads) -> Data:
-    model = state.settings.model
+    model, groups = state.settings.model, state.expected_groups
     if way == "table":
-        return replace(read_rows(_typed_rows(form), "the table", model), sheet=form.text("sheet"))
+        data = read_rows(_typed_rows(form, state), "the table", model, groups)
+        return replace(data, sheet=form.text("sheet"))
     options: Any = form.options(ReadOptions)
     if way == "paste":
         options["encoding"] = None
         pasted = form.raw("paste").encode(errors="replace")
-        return read_file(File(pasted, "the pasted text", is_stream=True), model, **options)
+        return read_file(File(pasted, "the pasted text", is_stream=True), model, groups, **options)
     if not (upload := uploads.get(form.text("ticket"))):
         raise StagewiseError("There is no file to read. Choose one.")
-    return read_file(File(*upload), model, **options)
+    return read_file(File(*upload), model, groups, **options)
 
 
 def _save(study: Study, state: Snapshot, stage: int | None, form: Fields, data: Data) -> int:

@@ -15,6 +15,7 @@ from stagewise.display import Section
 from stagewise.errors import ConflictError, NotFoundError, Notice, StagewiseError, StoreError
 from stagewise.models.families import FAMILIES
 from stagewise.options.declaration import with_parts
+from stagewise.options.groups import Grouping
 from stagewise.options.model import ModelOptions
 from stagewise.options.protocol import ProtocolRules
 from stagewise.options.reading import ReadOptions
@@ -24,7 +25,7 @@ from stagewise.tables.writing import file_stem
 
 _TEMPLATES = environment(Path(__file__).parent / "templates")
 _TEMPLATES.globals["new_key"] = secrets.token_hex
-_OWNERS = ReadOptions, ProtocolRules, ModelOptions, GoalOptions, Analysis, Aim
+_OWNERS = ReadOptions, ProtocolRules, ModelOptions, GoalOptions, Analysis, Aim, Grouping
 _TEMPLATES.globals["options"] = {owner.__name__: dict(with_parts(owner)) for owner in _OWNERS}
 _TEMPLATES.globals["families"] = FAMILIES
 

@@ -68,13 +68,14 @@ class Curve(_CurveOptions):
     psi: None = None
 
 
+Range = tuple[float, float] | dict[str, tuple[float, float]]
 _RANGE = AliasChoices("dose_range", "range")
 
 
 class NewStudy(_UnderRules, _CurveOptions, _StudyOptions):
     name: str
     model: str | Curve = "logit"
-    dose_range: tuple[float, float] = Field(validation_alias=_RANGE)
+    dose_range: Range = Field(validation_alias=_RANGE)
     goal: Goal = Field(default_factory=Goal)
 
     def curve(self) -> dict[str, Any]:
@@ -88,6 +89,7 @@ class NewStage(_Signed):
     dose: list[float] = Field(validation_alias=AliasChoices("dose", "doses"))
     n: list[float] | float | None = Field(None, description="Subjects, or exposure; 1 if left out.")
     response: list[float] = Field(validation_alias=AliasChoices("response", "responses"))
+    group: list[str] | str | None = Field(None, validation_alias=AliasChoices("group", "groups"))
     unit: str = Field("", description="The unit of these doses, if it is not the study's.")
     sheet: str = Field("", description="The `sheet` of the plan that these results answer.")
     note: str = ""
@@ -111,7 +113,7 @@ class NewPlan(_UnderRules):
     n: float | None = Field(None, description="Left out, the goal and the budget size the stage.")
     guess: tuple[float, float] | None = Field(None, description="α and β, in place of the fit.")
     criterion: str | None = None
-    dose_range: tuple[float, float] | None = Field(None, validation_alias=_RANGE)
+    dose_range: Range | None = Field(None, validation_alias=_RANGE)
 
 
 class _Answer(BaseModel):
@@ -144,6 +146,19 @@ class Fit(_Answer):
     warnings: list[Notice]
 
 
+class Test(_Answer):
+    statistic: float | None
+    df: int
+    p_value: float | None
+
+
+class GroupFits(_Answer):
+    groups: dict[str, Fit]
+    ratios: dict[str, dict[str, Estimate | None]]
+    parallel: Test | None
+    equal: Test | None
+
+
 class Design(_Answer):
     doses: list[float]
     weights: list[float]
@@ -154,7 +169,8 @@ class Design(_Answer):
 class Plan(_Answer):
     number: int
     sheet: str
-    fit: Fit | None
+    fit: Fit | GroupFits | None
+    groups: list[str] | None = None
     doses: list[float]
     counts: list[int]
     efficiency: float
@@ -180,7 +196,7 @@ class Study(_Answer):
     subjects: float
     stages: list[Stage]
     plans: list[Plan]
-    fit: Fit
+    fit: Fit | GroupFits
 
 
 class Recorded(Study):

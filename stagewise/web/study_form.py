@@ -18,6 +18,7 @@ AIMS = {
     "ED50": "The dose for half the response (ED50, LC50, Km)",
     "ED90": "The dose for 90% of the response (ED90)",
     "ED10": "The dose for 10% of the response (ED10)",
+    "ratio:ED50": "How many times more one group needs than another (a resistance ratio)",
 }
 
 
@@ -41,7 +42,7 @@ def settings_from(form: Fields) -> dict[str, Any]:
         "criterion": criterion,
         "goal": Goal(**form.options(Goal)),
         **form.options(Settings),
-        **rules_from(form, [form.text("kind") or BINOMIAL.kind]),
+        **rules_from(form, [form.text("kind") or BINOMIAL.kind, "groups"]),
     }
 
 

@@ -41,6 +41,13 @@ def fill(store):
     days.plan(20)
     days.set(variation=sw.Variation(0.1, 0.18))
 
+    grouping = {"groups": ["S", "R"], "slope": "common", "ranges": {"R": (4, 512)}}
+    strains = store.create(
+        "strains", sw.Model("logit", "log10"), (1, 128), "ratio:ED50", **grouping
+    )
+    strains.record(sw.Data([2, 8, 32] * 2, 10, [2, 5, 9, 0, 2, 6], group=[*"SSSRRR"]))
+    strains.plan(40, min_per_group=10)
+
     schedules = sw.Schedules(store)
     schedules.add("enzyme", 6, cron="0 9 * * 1-5", timezone="Europe/London")
     schedules.add("colonies", 4, every="10m", timezone="UTC")

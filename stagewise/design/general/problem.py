@@ -42,7 +42,7 @@ class MatrixProblem(Problem):
         ends: tuple[Array, Array],
         earlier: InformationMatrix,
         loss: KieferLoss,
-        subjects: float,
+        subjects: Values,
         controls_at: Array | None = None,
     ) -> Self:
         """A stage of `subjects`. `regressor` gives f at positions, and is indexed with the

@@ -29,6 +29,12 @@ class Information(Batch):
         mean = (masses * c).sum(axis=0) / mass
         return cls(mass, mean, (masses * np.square(c - mean)).sum(axis=0))
 
+    @classmethod
+    def of_matrix(cls, matrix: Array) -> "Information":
+        mass = np.maximum(matrix[0, 0], TINY)
+        mean = matrix[0, 1] / mass
+        return cls(mass, mean, np.maximum(matrix[1, 1] - mean * matrix[0, 1], 0))
+
     def add(self, mass: Values, c: Values) -> "Information":
         total = self.mass + mass
         share, offset = mass / total, c - self.mean

@@ -37,7 +37,7 @@ class AxisProblem(Problem):
         ends: tuple[Array, Array],
         earlier: Information,
         loss: Loss,
-        subjects: float,
+        subjects: Values,
         inflation: Values = 1.0,
         effects: RandomEffects | None = None,
         vessel_size: float = 1.0,
@@ -53,7 +53,7 @@ class AxisProblem(Problem):
         scaled = Information(earlier.mass * scale + TINY, earlier.mean, earlier.scatter * scale)
         loss = loss.per(inflation * scale / subjects)
         place, is_convex = (*ends, anchor, unit), loss.is_convex
-        if effects:
+        if effects and effects.day:
             loss = OnOneDay(loss, scaled, effects.with_days_times(np.sqrt(subjects / scale)))
             scaled = Information(TINY + 0 * anchor, anchor, 0 * anchor)
         return cls(curve, *place, scale, scaled, loss, is_convex, support_class, saturation)

@@ -227,7 +227,7 @@ def fit_grouped(model: Model, data: Data, grouping: Grouping, analysis: Analysis
     parts = dict.fromkeys(grouping.groups, Data()) | data.by_group()
     if not parts or (len(data) and data.group is None):
         raise StagewiseError(
-            'These results have no groups. Read them with by="COLUMN", or give Data its `group`.'
+            "These results have no groups. Read them with --by COLUMN, or give Data its `group`."
         )
     if (reference := grouping.reference or next(iter(parts))) not in parts:
         raise StagewiseError(
@@ -263,3 +263,10 @@ def _with_days(plain: GroupFits) -> GroupFits:
     shared, law = sharing_days(fitted, plain.analysis, common=plain.slope == "common")
     notices = tuple(each for each in plain.notices if each.code == "no-dose-effect")
     return replace(plain, fits=fits | shared, law=law, notices=notices)
+
+
+def fit_any(model: Model, data: Data, grouping: Grouping, analysis: Analysis) -> Fit | GroupFits:
+    """One curve or, if there are groups, one for each."""
+    if grouping.chosen() or data.group is not None:
+        return fit_grouped(model, data, grouping, analysis)
+    return fit_data(model, data, analysis)

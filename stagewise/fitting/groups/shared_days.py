@@ -44,7 +44,12 @@ def sharing_days(
     levels = np.eye(count)[:, rows.group]
     f = np.vstack([levels, rows.z[None] if common else levels * rows.z])[..., None]
     days = np.unique(stage[order], return_inverse=True)[1].tolist()
-    vessels = Vessels(rows.curve, f, rows.n[:, None], rows.y[:, None], c[order], days)
+    # A day shifts every curve by the same dose, which moves c in proportion to the slope.
+    slopes = np.array([own.slope for own in plain])
+    loading = slopes / np.abs(slopes).mean()
+    vessels = Vessels(
+        rows.curve, f, rows.n[:, None], rows.y[:, None], c[order], days, loading[rows.group]
+    )
     known = known_sds(analysis.variation)
 
     def sds_at(coefficients: Array) -> Array:
@@ -57,7 +62,8 @@ def sharing_days(
     for g, (name, fit) in enumerate(fits.items()):
         at = index[name] = [g, count + g * (not common)]
         precision = matrix_first(np.linalg.pinv(batch_first(covariance[np.ix_(at, at)])))
-        own = found._replace(coefficients=found.coefficients[at], precision=precision)
+        sds = found.sds * np.array([abs(loading[g, 0]), 1])[:, None, None]
+        own = found._replace(coefficients=found.coefficients[at], precision=precision, sds=sds)
         result = on_own_axis(own, rows.centres[g : g + 1], np.array([rows.spread]), known)
         mixture = as_mixture(result, plain[g], parts[g])
         shared[name] = with_mixture(replace(fit, analysis=analysis, is_alone=False), mixture)

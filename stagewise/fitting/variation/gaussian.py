@@ -34,13 +34,18 @@ class Gaussian:
     log_det: Values = 0.0
 
     @classmethod
-    def of_rows(cls, f: Array, weight: Array, score: Array, starts: Array) -> "Gaussian":
-        """Where each row's predictor is fᵀb + s. `starts` holds the first row of each stage."""
+    def of_rows(
+        cls, f: Array, weight: Array, score: Array, starts: Array, loading: Array | None = None
+    ) -> "Gaussian":
+        """Where each row's predictor is fᵀb + loading·s. `starts` holds the first row of each
+        stage."""
         weighted = weight * f
+        own = np.einsum("ir...,r...->i...", f, score), np.einsum("ir...,jr...->ij...", weighted, f)
+        if loading is not None:
+            score, weighted, weight = score * loading, weighted * loading, weight * loading**2
         return cls(
             0.0,
-            np.einsum("ir...,r...->i...", f, score),
-            np.einsum("ir...,jr...->ij...", weighted, f),
+            *own,
             by_stage(score, starts),
             by_stage(weighted.swapaxes(0, 1), starts).swapaxes(0, 1),
             by_stage(weight, starts),

@@ -25,6 +25,8 @@ class Vessels(Batch):
     c: Array
     stage: list[int]
     """Each row's, from 0. The whole batch shares them."""
+    loading: Array | None = None
+    """If it differs between rows, how far one unit of a stage's effect moves each one's c."""
 
     def approximated(self, vessel_sds: Array, stage_sd: Array) -> Gaussian:
         """With the vessels' effects integrated out, for each row of `vessel_sds`.
@@ -48,7 +50,7 @@ class Vessels(Batch):
         kept, natural = 1 / (1 + variance * weight), score + weight * c
         # The determinant changes with c too. Without its slope, small vessels flatten the curve.
         tilt = np.nan_to_num(-variance * change * kept**2 / 2)
-        found = Gaussian.of_rows(each.f, weight * kept, natural * kept + tilt, starts)
+        found = Gaussian.of_rows(each.f, weight * kept, natural * kept + tilt, starts, each.loading)
         constant = value - c * (score + natural) / 2 + variance * kept * natural**2 / 2
         found.constant = (constant - tilt * (c - variance * score)).sum(axis=0)
         found.log_det = -np.log(kept).sum(axis=0)
@@ -70,10 +72,11 @@ def _mode(rows: Vessels, variance: Array, between: Array, stage: Array, starts: 
         objective = value.sum(axis=0) - penalty / 2
         rose = objective >= best
         kept, natural = 1 / (1 + variance * weight), score + weight * c
-        near = Gaussian.of_rows(rows.f, weight * kept, natural * kept, starts)
+        near = Gaussian.of_rows(rows.f, weight * kept, natural * kept, starts, rows.loading)
         coefficients = near.solved(between).coefficients
         new_days = near.stage_effects(between, coefficients)
-        predictor = np.einsum("ir...,i...->r...", rows.f, coefficients) + new_days[stage]
+        shifts = new_days[stage] if rows.loading is None else new_days[stage] * rows.loading
+        predictor = np.einsum("ir...,i...->r...", rows.f, coefficients) + shifts
         new_own = variance * kept * (natural - weight * predictor)
         new = np.array([predictor + new_own - c, new_own - own])
         size = (np.abs(new[0]) / (curve.width + np.abs(c))).max(axis=0)

@@ -171,13 +171,6 @@ def _flat(array: Array) -> Array:
     return np.where(np.isfinite(array), array, 1.0)
 
 
-def _information(precision: Array) -> Information:
-    mean = precision[0, 1] / precision[0, 0]
-    return Information(
-        precision[0, 0], mean, np.maximum(precision[1, 1] - mean * precision[0, 1], 0)
-    )
-
-
 def _of_predictor(curve: Any, rows: Observations, theta: Array, known: Array | None) -> _Result:
     scaled, centre, spread = rows.standardised()
     c = np.where(rows.n > 0, curve.position(theta, rows.x), 0)
@@ -190,7 +183,7 @@ def _of_predictor(curve: Any, rows: Observations, theta: Array, known: Array | N
 def on_own_axis(found: Weighed, centre: Array, spread: Array, known: Array | None) -> _Result:
     """From the coefficients of 1 and of (x − centre)/spread."""
     a, b = (found.weights * found.coefficients).sum(axis=1)
-    slope, own = found.coefficients[1] / b - 1, _information(found.precision)
+    slope, own = found.coefficients[1] / b - 1, Information.of_matrix(found.precision)
     sds = np.zeros((3, *found.weights.shape))
     sds[:2] = found.sds * spread / np.abs(b) if known is None else known[:2, None, None]
     nodes = Nodes(
@@ -229,7 +222,7 @@ def _of_measurements(curve: Any, rows: Observations, theta: Array, known: Array 
     size = np.sqrt(squares / df / before) if known is None else np.ones_like(squares)
     sds = np.array([shift * size, 0 * size, gain[:, None] * size])
     offsets = solved.coefficients - step[:, None, None]
-    information = _information(_flat(solved.precision * variance * df / squares))
+    information = Information.of_matrix(_flat(solved.precision * variance * df / squares))
     return _Result(theta, variance, Nodes(_flat(weights), _flat(offsets), information, _flat(sds)))
 
 

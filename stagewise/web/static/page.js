@@ -47,7 +47,7 @@ if (table) {
     const cell = event.target.closest("td");
     const fits =
       cell.parentElement.sectionRowIndex + rows.length <= MOST_ROWS &&
-      rows.every((row) => cell.cellIndex + row.length <= 4);
+      rows.every((row) => cell.cellIndex + row.length <= cell.parentElement.cells.length);
     if (fits && !/[a-z]{3}/i.test(rows[0].join(" "))) {
       rows.forEach((row, down) =>
         row.forEach((value, across) => (cellFrom(event.target, down, across).value = value)));

@@ -1,0 +1,1 @@
+"""One stage for several groups: which group, which dose, and how many."""

@@ -1,0 +1,7 @@
+"""Plots of fits, plans, studies and simulations. Each is a matplotlib figure, with `.svg()`."""
+
+from stagewise.report.plots.curves import curve, sensitivity
+from stagewise.report.plots.intervals import precision, ratios, shifts
+from stagewise.report.plots.trials import errors
+
+__all__ = ["curve", "errors", "precision", "ratios", "sensitivity", "shifts"]

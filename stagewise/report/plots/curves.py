@@ -1,0 +1,194 @@
+"""Plots along the dose axis."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from stagewise.arrays import Array, ignoring_float_errors
+from stagewise.display import labelled
+from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits
+from stagewise.fitting.observations import Observations
+from stagewise.models import Model, Target
+from stagewise.planning.plan import Plan
+from stagewise.report.figure import (
+    ACCENT,
+    GOOD,
+    INK,
+    MAIN,
+    Plot,
+    add_legend,
+    log_ticks,
+    look_of,
+    new_plot,
+)
+
+_MOST_POINTS = 300
+_MOST_CURVES = 24
+
+
+def _dose_axis(axes: Axes, model: Model, doses: Array) -> Array:
+    """Fit the axis to some doses, and return a fine grid across it."""
+    x = model.to_x(doses[np.isfinite(model.to_x(doses))])
+    low, high = (x.min(), x.max()) if x.size else (0.0, 1.0)
+    margin = (high - low) / 30 or abs(high) / 10 or 1
+    ends = model.to_dose(np.array([low - margin, high + margin]))
+    if model.is_log:
+        axes.set_xscale("log")
+        log_ticks(axes.xaxis, *ends)
+    axes.set_xlim(*ends)
+    return model.to_dose(np.linspace(low, high, 300))
+
+
+@ignoring_float_errors
+def curve(
+    fit: Fit | GroupFits, plan: Plan | None = None, unit: str = "", mark: str | None = None
+) -> Plot:
+    """The results, and the fitted curve with its 95% band. Groups are drawn together.
+
+    Args:
+        fit: From `fit` or `fit_groups`.
+        plan: If given, its doses are marked.
+        unit: Of dose, for the axis.
+        mark: An effective dose, such as "LD90", to mark with its interval.
+
+    >>> sw.plots.curve(fit, plan, "µg", mark="LD50").savefig("curve.svg")
+    """
+    model, unit = fit.model, unit or (plan.unit if plan else "")
+    fits = dict(list(fit.items())[:_MOST_CURVES]) if isinstance(fit, GroupFits) else {"": fit}
+    title, height = (
+        "The results and the fitted curve" + "s" * (len(fits) > 1),
+        3.7 + len(fits) // 4 / 4,
+    )
+    plot, axes = new_plot(title, labelled("Dose", unit), model.family.words.axis, height)
+    planned = plan.doses[np.isfinite(model.to_x(plan.doses))] if plan else np.empty(0)
+    origin = [0.0] * (not model.curve.takes_scale)
+    grid, top = _dose_axis(axes, model, np.r_[origin, fit.data.dose, planned]), 0.0
+    for index, (name, own) in enumerate(fits.items()):
+        colour, marker, dash = look_of(index) if name else (MAIN, "o", "solid")
+        highest = _draw_results(
+            axes, own, colour if name else INK, marker, _label(name) or "results"
+        )
+        if own.inference:
+            if len(fits) <= 4:
+                label = "95% band" * (not name)
+                axes.fill_between(
+                    grid, *own.band(grid), color=colour, alpha=0.13, lw=0, label=label
+                )
+            fitted = own.predict(grid)
+            axes.plot(grid, fitted, color=colour, lw=2, ls=dash, label="fitted curve" * (not name))
+            highest = max(highest, min(float(fitted.max()), 3 * highest))
+            if mark and len(fits) <= 8:
+                _draw_target(
+                    axes, own, Target.named(mark), colour if name else GOOD, named=not index
+                )
+        top = max(top, highest)
+        if plan and name:
+            doses = plan.of_group(name).doses
+            axes.plot(
+                doses,
+                0 * doses,
+                "^",
+                color=colour,
+                ms=9,
+                clip_on=False,
+                transform=axes.get_xaxis_transform(),
+                scalex=False,
+            )
+    if isinstance(fit, GroupFits):
+        axes.plot([], [], "^", color=INK, label="next doses" * bool(planned.size))
+        if len(fit) > len(fits):
+            axes.set_title(f"The first {len(fits)} of {len(fit):,} groups", fontsize=9.5)
+    elif planned.size:
+        across = axes.get_xaxis_transform()
+        axes.vlines(planned, 0, 1, ACCENT, "dashed", label="next doses", lw=1.3, transform=across)
+    if model.family.has_ceiling:
+        axes.set_ylim(-0.04, 1.04)
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    else:
+        axes.set_ylim(min(fit.data.response.min(initial=0), 0) - top / 25, 1.15 * top or 1)
+    add_legend(plot)
+    return plot
+
+
+def _label(name: str) -> str:
+    """matplotlib leaves out a label that starts with an underscore."""
+    return " " * name.startswith("_") + name[:30]
+
+
+def _draw_results(axes: Axes, fit: Fit, colour: str, marker: Any, label: str) -> float:
+    """One dot a dose, sized by its subjects; for rates, one a measurement. Returns the highest."""
+    pooled = Observations.of(fit.model, fit.data).binned(_MOST_POINTS)
+    used = pooled.n[:, 0] > 0
+    doses, n, means = fit.model.to_dose(pooled.x[used, 0]), pooled.n[used, 0], pooled.rate[used, 0]
+    if fit.model.family.has_scale and len(fit.data) <= _MOST_POINTS:
+        doses, n, means = fit.data.dose, fit.data.n, fit.data.response
+    if n.any():
+        sizes = 12 + (60 if np.ptp(n) else 22) * n / n.max()
+        axes.scatter(
+            doses,
+            means,
+            sizes,
+            colour,
+            marker=marker,
+            edgecolors="white",
+            lw=0.6,
+            zorder=3,
+            label=label,
+        )
+    return float(means.max(initial=0))
+
+
+def _draw_target(axes: Axes, fit: Fit, target: Target, colour: str, *, named: bool) -> None:
+    """A bar for the interval, at the height of the curve."""
+    if not fit.model.is_dose(target) or not (found := fit.judged(target)).trusted:
+        return
+    ends, height = np.clip([found.lower, found.upper], *axes.get_xlim()), fit.predict([found.value])
+    label = f"{target.name}, with its interval" * named
+    axes.plot(ends, height.repeat(2), color=colour, lw=3, marker="|", ms=10, zorder=4, label=label)
+    axes.plot([found.value], height, "D", color=colour, mec="white", ms=8, zorder=5)
+
+
+@ignoring_float_errors
+def sensitivity(plan: Plan) -> Plot:
+    """What a subject is worth at each dose. The design is optimal if this is nowhere above 1.
+
+    Args:
+        plan: From `plan`.
+
+    >>> sw.plots.sensitivity(plan).savefig("proof.svg")
+    """
+    plot, axes = new_plot(
+        "The sensitivity curve", labelled("Dose", plan.unit), "Worth of one subject"
+    )
+    plans = {name: plan.of_group(name) for name in list(plan.design.parts)[:_MOST_CURVES]}
+    grids = {name: _worth_drawing(own) for name, own in (plans or {"": plan}).items()}
+    _dose_axis(axes, plan.model, np.concatenate([*grids.values()]))
+    axes.axhline(1, color=GOOD, lw=1, ls="dashed", label="the most it may be")
+    for index, (name, grid) in enumerate(grids.items()):
+        design, (colour, _, dash) = plans.get(name, plan).design, look_of(index)
+        label = _label(name) or "sensitivity"
+        axes.plot(grid, design.sensitivity(grid), color=colour, lw=2, ls=dash, label=label)
+        touching = design.sensitivity(design.doses)
+        axes.scatter(
+            design.doses, touching, 45, ACCENT, zorder=3, label="optimal doses" * (not index)
+        )
+    axes.set_ylim(0, 1.1)
+    add_legend(plot)
+    return plot
+
+
+def _worth_drawing(plan: Plan) -> Array:
+    """Doses across the range. A steep curve's peaks would slip between evenly spaced ones."""
+    model, theta, curve = plan.model, plan.design.at.theta[:, 0], plan.model.curve
+    x = model.to_x(plan.design.doses)
+    c = (
+        curve.position(theta, x[np.isfinite(x)])[:, None]
+        + np.linspace(-1.5, 1.5, 101) * curve.width
+    )
+    near = curve.locate(theta, c).ravel()
+    ends = model.to_x(np.maximum(plan.dose_range, model.least_dose))
+    ends = np.where(np.isfinite(ends), ends, [near.min(initial=0), near.max(initial=0)])
+    return model.to_dose(np.unique(np.clip(np.r_[np.linspace(ends[0], ends[1], 300), near], *ends)))
