@@ -43,6 +43,7 @@ def fit_groups(
     reference: str | None = None,
     *,
     groups: Sequence[str] = (),
+    progress: bool = False,
     **analysis: Unpack[AnalysisKeywords],
 ) -> GroupFits:
     """Fit a curve to each group, to compare them. One with no finite fit keeps its status.
@@ -53,6 +54,7 @@ def fit_groups(
         slope: "separate" (the default), or "common" for one slope in all groups.
         reference: The group that ratios are taken to; by default, the first.
         groups: Names to list first, which may include groups that have no results yet.
+        progress: Whether to show a progress bar, where there are many groups.
         (options)
 
     >>> fits = sw.fit_groups(model, sexes, reference="M")
@@ -63,4 +65,10 @@ def fit_groups(
         raise StagewiseError('A fit starts with a Model, as in fit_groups(Model("logit"), data).')
     check_names(Analysis, analysis, "A fit")
     grouping = Grouping(groups=tuple(groups), reference=reference, slope=slope)
-    return fit_grouped(model, as_data(data, model, grouping.groups), grouping, Analysis(**analysis))
+    return fit_grouped(
+        model,
+        as_data(data, model, grouping.groups),
+        grouping,
+        Analysis(**analysis),
+        progress=progress,
+    )

@@ -1,5 +1,6 @@
 """What a lab observed: one row for each group of subjects."""
 
+import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from stagewise import units
-from stagewise.arrays import Array, as_numbers, frozen
-from stagewise.display import Displayed, Section, Table, exact, plural
+from stagewise.arrays import LARGEST, Array, as_numbers, frozen
+from stagewise.display import Displayed, Section, Table, exact, number, plural, strict_json
 from stagewise.errors import StagewiseError
-from stagewise.models import Model
+from stagewise.models import Family, Model
 from stagewise.options.groups import MOST_GROUPS, group_name
 
 MOST_IN_A_ROW = 1e12
@@ -27,6 +28,7 @@ class Data(Displayed):
         response: How many responded, the count, or the mean of the `n` measurements.
         stage: The number of each row's stage; 1 by default.
         group: The name of each row's strain, sex or compound, if there are several.
+        sd: For the mean of `n` measurements, their standard deviation; None where it is unknown.
         same_subjects: Whether the groups are the same subjects, counted at several times.
         notes: How a file was read.
         source: Which file it was.
@@ -44,6 +46,7 @@ class Data(Displayed):
     response: Array
     stage: Array
     group: Array | None
+    sd: Array | None
     same_subjects: bool
     notes: tuple[str, ...]
     source: str
@@ -60,6 +63,7 @@ class Data(Displayed):
         *,
         stage: Any = 1,
         group: Any = None,
+        sd: Any = None,
         same_subjects: bool = False,
         notes: Sequence[str] = (),
         source: str = "",
@@ -81,7 +85,7 @@ class Data(Displayed):
             object.__setattr__(self, name, frozen(column, int if name == "stage" else float))
         vars(self).update(notes=tuple(notes), source=source, unfilled=unfilled)
         vars(self).update(group=_names(group, doses.size), same_subjects=same_subjects)
-        vars(self).update(unit=unit, sheet=sheet, file=file)
+        vars(self).update(unit=unit, sheet=sheet, file=file, sd=_deviations(sd, self.n))
         if (negative := np.flatnonzero(self.n < 0)).size:
             row = negative[0]
             raise StagewiseError(f"Row {row + 1}: n is {self.n[row]:g}. It cannot be negative.")
@@ -90,6 +94,15 @@ class Data(Displayed):
         """Refuse rows that the model could not have produced."""
         if fault := first_fault(model, self.dose, self.n, self.response):
             raise StagewiseError(f"Row {fault[0] + 1}: {fault[1]}. Check that row.")
+        if self.sd is not None and not model.family.has_scale:
+            raise StagewiseError(f"An SD is for measurements, not for {model.name}. Leave it out.")
+
+    def scatter(self, family: Family) -> tuple[float, float]:
+        """The sum of squares that the SDs stand for, and its degrees of freedom."""
+        if self.sd is None:
+            return 0.0, 0.0
+        df = np.where(np.isnan(self.sd), 0, self.n - 1)
+        return float(np.nansum(df * self.sd**2 / family.variance(self.response))), float(df.sum())
 
     @property
     def subjects(self) -> float:
@@ -120,8 +133,10 @@ class Data(Displayed):
 
     def take(self, rows: Array) -> "Data":
         columns = self.dose[rows], self.n[rows], self.response[rows]
-        group = None if self.group is None else self.group[rows]
-        return Data(*columns, stage=self.stage[rows], group=group, same_subjects=self.same_subjects)
+        group, sd = (None if each is None else each[rows] for each in (self.group, self.sd))
+        return Data(
+            *columns, stage=self.stage[rows], group=group, sd=sd, same_subjects=self.same_subjects
+        )
 
     @property
     def groups(self) -> list[str]:
@@ -133,10 +148,15 @@ class Data(Displayed):
         rows: dict[str, list[int]] = {}
         for row, name in enumerate([] if self.group is None else self.group.tolist()):
             rows.setdefault(name, []).append(row)
-        return {
-            name: Data(self.dose[at], self.n[at], self.response[at], stage=self.stage[at])
-            for name, at in rows.items()
-        }
+        return {name: self._part(np.array(at)) for name, at in rows.items()}
+
+    def _part(self, rows: Array) -> "Data":
+        """Rows that were checked once are not checked again, as there may be thousands of parts."""
+        part = copy.copy(_EMPTY)
+        for name in ("dose", "n", "response", "stage"):
+            vars(part)[name] = frozen(column := getattr(self, name)[rows], column.dtype.type)
+        vars(part)["sd"] = None if self.sd is None else _deviations(self.sd[rows], part.n)
+        return part
 
     def by_stage(self) -> list["Data"]:
         order = np.argsort(self.stage, kind="stable")
@@ -160,7 +180,8 @@ class Data(Displayed):
             np.concatenate(groups) if groups else None,
             any(s.same_subjects for s in stages),
         )
-        return Data(dose, n, response, stage=labels, group=group, same_subjects=same)
+        sd = np.concatenate([s.dose * np.nan if s.sd is None else s.sd for s in stages])
+        return Data(dose, n, response, stage=labels, group=group, sd=sd, same_subjects=same)
 
     def __add__(self, later: "Data") -> "Data":
         return Data.of_stages([*self.by_stage(), *later.by_stage()])
@@ -169,18 +190,18 @@ class Data(Displayed):
         return int(self.dose.size)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Data) and all(
-            np.array_equal(getattr(self, name), getattr(other, name))
-            for name in ("dose", "n", "response", "group")
-        )
+        return isinstance(other, Data) and self.to_dict() == other.to_dict()
 
     def to_dict(self) -> dict[str, list[Any]]:
         names = "dose", "n", "response", *["group"] * (self.group is not None)
-        return {name: getattr(self, name).tolist() for name in names}
+        body = {name: getattr(self, name).tolist() for name in names}
+        return body if self.sd is None else body | {"sd": strict_json(self.sd)}
 
     def table(self, most: int = _ROWS_SHOWN) -> Table:
         shown = zip(self.dose[:most], self.n, self.response, strict=False)
         rows = [[exact(value) for value in row] for row in shown]
+        for row, sd in zip(rows, () if self.sd is None else self.sd, strict=False):
+            row[-1] += f" (SD {number(sd, 6)})" * bool(sd >= 0)
         if len(self) > most:
             rows.append([f"and {len(self) - most:,} more", "", ""])
         table = Table(["dose", "n", "response"], rows, ">>>")
@@ -188,6 +209,20 @@ class Data(Displayed):
 
     def sections(self) -> list[Section]:
         return [Section(f"Data: {plural(len(self), 'row')}", [*self.notes, self.table()])]
+
+
+def _deviations(sd: Any, n: Array) -> Array | None:
+    """NaN where there is none, as for a single measurement."""
+    if sd is None:
+        return None
+    try:
+        values = np.broadcast_to(np.asarray(sd, dtype=float), n.shape)
+    except (TypeError, ValueError):
+        raise StagewiseError("Give one SD for each dose, or None where it is unknown.") from None
+    if (wrong := np.flatnonzero((values < 0) | (values >= LARGEST))).size:
+        raise StagewiseError(f"Row {wrong[0] + 1}: an SD cannot be {values[wrong[0]]:g}. Check it.")
+    values = np.where(n > 1, values, np.nan)
+    return None if np.isnan(values).all() else frozen(values)
 
 
 def _names(group: Any, rows: int) -> Array | None:
@@ -216,6 +251,10 @@ def first_fault(model: Model, dose: Array, n: Array, y: Array) -> tuple[int, str
         (n > MOST_IN_A_ROW, "{n} subjects, more than the limit of 1e12"),
         *model.family.faults(n, y),
         ((n == 0) & (y != 0), "a response of {y} from no subjects"),
+        (
+            (y <= 0) & (n > 0) & model.is_informative(dose) & model.family.is_proportional,
+            "the response is {y}, and proportional errors need responses above 0",
+        ),
     ]
     faults = [(int(np.argmax(bad)), order) for order, (bad, _) in enumerate(rules) if bad.any()]
     if not faults:
@@ -232,3 +271,6 @@ def trend(dose: Array, n: Array, y: Array) -> float:
     centred = rank - n @ rank / subjects
     variance = share * (1 - share) * n @ centred**2
     return float(y @ centred / np.sqrt(variance)) if variance > 0 else 0.0
+
+
+_EMPTY = Data()

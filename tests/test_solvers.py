@@ -6,12 +6,6 @@ import pytest
 from support import BUDWORM, LOG_LOGIT, reference, total_loss
 
 import stagewise as sw
-from stagewise.arrays import ignoring_float_errors
-from stagewise.design.criteria import criterion_from
-from stagewise.design.solve import optimise, prove
-from stagewise.models.curve import CURVES, Curve
-from stagewise.models.families import BINOMIAL, NORMAL, POISSON
-from stagewise.planning.dose_problem import GeneralSpace
 
 
 @pytest.mark.parametrize("case", reference("plans.json", "designs"))
@@ -43,46 +37,51 @@ def test_both_solvers_share_the_way_to_whole_counts_under_a_protocol(rules):
     assert stored.sensitivity(doses) == pytest.approx(paper.design.sensitivity(doses), abs=1e-4)
 
 
-def as_model(case, monkeypatch):
-    """A curve needs only a family, names, a mean, a gradient and a typical dose."""
-    names = tuple(curves.free(case))
-    family = {"logit": BINOMIAL, **dict.fromkeys(curves.COUNTS, POISSON)}.get(case["model"], NORMAL)
-    middle = np.sqrt(np.prod(case["dose_range"])) or case["dose_range"][1] / 10
+def guess_of(case):
+    if case["model"] == "logit":
+        return sw.Guess.of(sw.Model("logit", "log10", background="estimate"), **case["theta"])
+    fixed = {name: case["theta"][name] for name in case.get("fixed", ())}
+    return sw.Guess.of(sw.Model(case["model"], fixed=fixed), **curves.free(case))
 
-    def mean(_, theta, x):
-        return curves.mean(case, dict(zip(names, theta, strict=True)), x)
 
-    def gradient(_, theta, x):
-        values = dict(zip(names, theta, strict=True))
-        return tuple(curves.derivatives(lambda v: curves.mean(case, v, x), values))
-
-    members = {"family": family, "parameter_names": names, "mean": mean, "gradient": gradient}
-    curve = type("Own", (Curve,), {**members, "typical_dose": lambda *_: middle})
-    monkeypatch.setitem(CURVES, name := f"own {id(case)}", curve)
-    return sw.Model(name)
+def planned(case, n=None, **rules):
+    previous = case.get("previous") and (case["previous"]["doses"], case["previous"]["counts"])
+    rules = {"controls": case.get("controls"), "previous": previous, **rules}
+    return sw.plan(guess_of(case), n or case["n"], case["dose_range"], case["criterion"], **rules)
 
 
 @pytest.mark.parametrize("case", reference("curve_plans.json"))
-@ignoring_float_errors
-def test_the_exchange_finds_the_optimum_for_more_parameters(case, monkeypatch):
-    guess = sw.Guess.of(as_model(case, monkeypatch), **curves.free(case))
-
-    def targets(*theta):
-        values = dict(zip(curves.free(case), theta, strict=True))
-        return [curves.target(case, values, name) for name in case["criterion"].split(",")]
-
-    criterion = (
-        criterion_from("D") if case["criterion"] == "D" else sw.Criterion.of_function(targets)
-    )
-    space = GeneralSpace(guess.model, *case["dose_range"], guess.theta, controls="controls" in case)
-    earlier = case.get("previous", {"doses": [1], "counts": [0]})
-    rows = space.rows(*(np.array(earlier[key], float)[:, None] for key in ("doses", "counts")))
-    problem = space.problem(criterion, space.information(rows), case["n"])
-    support, bound, _ = prove(problem, optimise(problem))
-    loss = curves.loss(case, space.dose(support.c)[:, 0], case["n"] * support.weights[:, 0])
+def test_the_exchange_finds_the_optimum_for_more_parameters(case):
+    plan = planned(case)
+    design = sw.Plan.from_dict(plan.to_dict()).design
+    loss = curves.loss(case, design.doses, case["n"] * design.weights)
     assert loss == pytest.approx(case["best_loss"], rel=2e-4)
-    assert 0.99999 < bound[0] <= case["best_loss"] / loss + 1e-6
+    assert 0.99999 < design.efficiency_bound <= case["best_loss"] / loss + 1e-6
+    assert design.sensitivity(design.doses) == pytest.approx(1, abs=2e-3)
+    printed = case["best_loss"] / curves.loss(case, plan.doses, plan.counts)
+    assert (plan.n, plan.efficiency) == (case["n"], pytest.approx(printed, abs=1e-3))
+    assert printed > 0.8
 
-    ladder = case["dose_range"][1] / 2 ** np.arange(6.0)[::-1]
-    plan = sw.plan(guess, 24, case["dose_range"], criterion, previous=(ladder, 1), block=2)
-    assert (plan.n, set(plan.counts % 2)) == (24, {0})
+
+@pytest.mark.parametrize("case", reference("curve_plans.json")[::2])
+def test_a_first_stage_leaves_every_parameter_estimable_under_any_rule(case):
+    case, (low, high) = {k: v for k, v in case.items() if k != "previous"}, case["dose_range"]
+    levels = np.geomspace(low or high / 30, high, 7)
+    for rules in (
+        {"n": 5},
+        {"n": 24, "block": 4},
+        {"n": 12, "levels": levels},
+        {"n": 24, "min_doses": 6, "max_per_dose": 5},
+        {"n": 20, "step": high / 200, "controls": 2},
+    ):
+        plan = planned(case, **rules)
+        assert plan.n == rules["n"]
+        assert not any(plan.counts % rules.get("block", 1))
+        assert np.count_nonzero(plan.doses) >= rules.get("min_doses", 0) - (low == 0)
+        assert plan.counts[plan.doses > 0].max() <= rules.get("max_per_dose", 24)
+        assert set(plan.doses) <= {0, *rules.get("levels", plan.doses)}
+        slopes = curves.derivatives(
+            lambda v, p=plan: curves.mean(case, v, p.doses), curves.free(case)
+        )
+        slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+        assert np.linalg.matrix_rank(slopes, 1e-5) == len(slopes), rules

@@ -17,6 +17,10 @@ def fit(
     ed: Annotated[
         list[float] | None, Option(help="An effective dose to report, in percent; repeatable.")
     ] = None,
+    target: Annotated[
+        list[str] | None,
+        Option(help='Another quantity, such as IC50 or "50% of control"; repeatable.'),
+    ] = None,
     interval: Annotated[str, Option(help="fieller, delta or profile.")] = "fieller",
     level: Annotated[float, Option(help="The confidence level.")] = 0.95,
     unit: o.Unit = None,
@@ -31,6 +35,7 @@ def fit(
 
     model = model_options.build()
     wanted = [Target.ed(percent) for percent in ed or [90.0] * (model.family.has_ceiling)]
+    wanted += map(Target.named, target or ())
     data = file_options.read(file, model).in_unit(unit or "")
     fitted = grouping.fit(model, data, analysis)
     if as_json:

@@ -1,5 +1,6 @@
 """Options that several commands take, and the objects that they stand for."""
 
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,6 +16,7 @@ from stagewise.options.model import ModelOptions
 from stagewise.options.protocol import ProtocolRules
 from stagewise.options.reading import ReadOptions
 from stagewise.options.study import Aim, Analysis, GoalOptions, StudyOptions
+from stagewise.parsing import typed_values
 
 if TYPE_CHECKING:
     from stagewise import Data, Goal, Guess, Model, Store
@@ -56,7 +58,11 @@ def changed_model(base: "Model | None", changes: dict[str, Any]) -> "Model":
     if base is None:
         return sw.Model(**changes)
     if changes.keys() & {"probability", "psi"} or changes.get("name", base.name) != base.name:
-        changes = {"name": "logit", "shape": None, "probability": None, **changes}
+        changes = {
+            "name": "logit",
+            **dict.fromkeys(("shape", "probability", "fixed", "errors")),
+            **changes,
+        }
     return replace(base, **changes)
 
 
@@ -78,7 +84,8 @@ class GroupFlags(Flags, owner=Grouping, panel="Groups"):
     def fit(self, model: "Model", data: "Data", analysis: AnalysisFlags) -> Any:
         from stagewise.fitting.groups.fits import fit_any
 
-        return fit_any(model, data, Grouping(**self.values()), Analysis(**analysis.values()))
+        settings = Grouping(**self.values()), Analysis(**analysis.values())
+        return fit_any(model, data, *settings, progress=bool(sys.stderr and sys.stderr.isatty()))
 
 
 class StudyFlags(Flags, owner=StudyOptions):
@@ -116,6 +123,10 @@ class GuessFlags:
     guess_ed50: Annotated[float | None, under("Guess", "A guessed ED50.")] = None
     guess_ed90: Annotated[float | None, under("Guess", "A guessed ED90, with ED50.")] = None
     guess_km: Annotated[float | None, under("Guess", "A guessed Km.")] = None
+    guess_value: Annotated[
+        list[str] | None,
+        under("Guess", "A guessed parameter; repeat it for each.", metavar="NAME=VALUE"),
+    ] = None
 
     @property
     def given(self) -> bool:
@@ -123,12 +134,23 @@ class GuessFlags:
 
     def build(self, model: "Model") -> "Guess | None":
         return values_for(
-            model, self.guess, ed50=self.guess_ed50, ed90=self.guess_ed90, km=self.guess_km
+            model,
+            self.guess,
+            self.guess_value,
+            ed50=self.guess_ed50,
+            ed90=self.guess_ed90,
+            km=self.guess_km,
         )
 
 
-def values_for(model: "Model", pair: Pair | None, **doses: float | None) -> "Guess | None":
-    """α and β, given as themselves or in the lab's terms."""
+def values_for(
+    model: "Model", pair: Pair | None, named: list[str] | None, **doses: float | None
+) -> "Guess | None":
+    """The parameters, given as α and β, by name, or in the lab's terms."""
+    if named and (pair or given(**doses)):
+        raise StagewiseError("Give the parameters by name or in another way, not both.")
+    if named:
+        return sw.Guess.of(model, **typed_values(named))
     if not (terms := given(**doses)):
         return sw.Guess(model, *pair) if pair else None
     if pair:

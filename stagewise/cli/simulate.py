@@ -27,15 +27,21 @@ class TruthOptions:
     truth: Annotated[o.Pair | None, under("Truth", "The true values.", metavar="ALPHA BETA")] = None
     true_ed50: Annotated[float | None, under("Truth", "The true ED50.")] = None
     true_ed90: Annotated[float | None, under("Truth", "The true ED90, with ED50.")] = None
+    true_value: Annotated[
+        list[str] | None,
+        under("Truth", "A true parameter; repeat it for each.", metavar="NAME=VALUE"),
+    ] = None
     true_ratios: Annotated[
         str | None, under("Truth", "Each group's dose over that truth's.", metavar="S=1,R=5")
     ] = None
     true_model: Annotated[str | None, under("Truth", "If not the model that is fitted.")] = None
-    sigma: Annotated[float | None, under("Truth", "For rates: the error of one.")] = None
+    sigma: Annotated[float | None, under("Truth", "For measurements: the error of one.")] = None
 
     def build(self, fitted: "sw.Model") -> Any:
         model = o.changed_model(fitted, o.given(name=self.true_model))
-        values = o.values_for(model, self.truth, ed50=self.true_ed50, ed90=self.true_ed90)
+        values = o.values_for(
+            model, self.truth, self.true_value, ed50=self.true_ed50, ed90=self.true_ed90
+        )
         if self.true_model and not values:
             raise StagewiseError("--true-model needs the true values too. Give --truth ALPHA BETA.")
         if not (self.true_ratios and values):
@@ -111,7 +117,8 @@ def simulate(
     )
     if "truth" not in options:
         raise StagewiseError(
-            "Give the truth: --truth ALPHA BETA, or --true-ed50 and --true-ed90, or a --study."
+            "Give the truth: --truth ALPHA BETA, --true-ed50 and --true-ed90, --true-value for "
+            "each parameter, or a --study."
         )
     if (own := grouping.values().get("ranges")) and isinstance(options["truth"], Mapping):
         options["dose_range"] = dict.fromkeys(options["truth"], options.get("dose_range")) | own
@@ -130,7 +137,7 @@ def _from_study(db: str, name: str) -> dict[str, Any]:
     state = o.existing_store(db).open(name).snapshot()
     settings, fit = state.settings, state.fit
     return {
-        "model": fit.fitted_model if isinstance(fit, sw.Fit) else settings.planner.model,
+        "model": settings.model,
         "truth": fit,
         "start": state.data,
         "dose_range": settings.ranges_of(state.groups),

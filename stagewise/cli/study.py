@@ -170,7 +170,8 @@ def set_(
     *,
     dose_range: o.Range = None,
     clear: Annotated[
-        list[str] | None, Option(help="A protocol option, goal, budget or direction to remove.")
+        list[str] | None,
+        Option(help="A protocol option, goal, budget, direction or fix to remove."),
     ] = None,
     reason: Reason = "",
     who: o.Who = None,
@@ -203,12 +204,14 @@ def set_(
 def _cleared(settings: Any, names: list[str]) -> dict[str, Any]:
     rules = [rule.replace("_", "-") for rule in (*vars(settings.protocol), "reference", "ranges")]
     changes = {"model": settings.model, "goal": settings.goal}
-    for name in (one_of(n, [*rules, "goal", "budget", "direction"], "setting") for n in names):
+    for name in (
+        one_of(n, [*rules, "goal", "budget", "direction", "fix"], "setting") for n in names
+    ):
         if name in rules:
             changes[name.replace("-", "_")] = None
         else:
-            part = "model" if name == "direction" else "goal"
-            fields = ("ratio", "width") if name == "goal" else (name,)
+            part = "model" if name in ("direction", "fix") else "goal"
+            fields = {"goal": ("ratio", "width"), "fix": ("fixed",)}.get(name, (name,))
             changes[part] = replace(changes[part], **dict.fromkeys(fields))
     return changes
 

@@ -35,7 +35,7 @@ class Criterion:
     """The loss is Kiefer's Φp of the covariance of the quantities that have `gradients`."""
 
     def gradients(self, curve: Curve, theta: Theta) -> list[Gradient]:
-        return [target.ratio(curve, theta).gradient for target in self.targets]
+        return [target_gradient(target, curve, theta) for target in self.targets]
 
     def matrix_loss(self, curve: Curve, theta: Theta) -> KieferLoss:
         """The loss for the general solver."""
@@ -109,6 +109,15 @@ class Criterion:
 
     def __str__(self) -> str:
         return self.name
+
+
+def target_gradient(target: Target, curve: Curve, theta: Theta) -> Gradient:
+    """On the scale on which the target's variance counts: for some curves' EDs, the logarithm."""
+    ratio, is_log = (
+        target.ratio(curve, theta),
+        target.row(curve) is None and curve.is_relative(None),
+    )
+    return tuple(part / ratio.value for part in ratio.gradient) if is_log else ratio.gradient
 
 
 def _reframed(curve: Curve, theta: Theta, gradients: Sequence[Gradient]) -> list[Any]:
@@ -258,7 +267,7 @@ def _parse(text: str) -> Criterion:
     raise StagewiseError(
         f'Unknown criterion "{text}". Choose from: D, A, E, phi:2, phi:2:0.5, alpha, beta, slope, '
         "Vmax, Km, an effective dose such as ED90, several such as ED10,ED50, fieller:ED90, or "
-        "for groups ratio:ED50."
+        "for groups ratio:ED50. Any other parameter's name will do too."
     )
 
 

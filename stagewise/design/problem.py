@@ -63,6 +63,10 @@ class Problem(Batch):
         """The problem that gives up about a tenth of the efficiency to estimate every parameter."""
         raise NotImplementedError
 
+    def for_whole_subjects(self) -> Self:
+        """The problem in which rounding may not drop a dose that the curve needs."""
+        return self
+
     def other_tangent(self, support: "Support", bound: Any) -> Tangent | None:
         """Where the loss has a corner, the tangent that gives the best `bound`."""
         return None

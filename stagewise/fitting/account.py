@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stagewise.arrays import ignoring_float_errors
-from stagewise.display import Section, Table, number, percent, plural, strict_json
+from stagewise.display import Section, Table, listing, number, percent, plural, strict_json
 from stagewise.errors import Notice, one_of
 from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.intervals import METHODS, checked_level
 from stagewise.fitting.variation import words
 from stagewise.fitting.variation.mixture import Mixture
-from stagewise.models import Target
+from stagewise.models import MeanCurve, Target
 
 if TYPE_CHECKING:
     from stagewise.fitting.fit import Fit
@@ -32,7 +32,21 @@ class Account:
     def __init__(self, fit: "Fit", wanted: Sequence[Target], method: str, level: float) -> None:
         self.fit, self.model, self.wanted = fit, fit.model, wanted
         self.method, self.level = one_of(method, METHODS, "interval method"), checked_level(level)
-        self.targets = reported_targets(fit.model, wanted)
+        self.method = fit.model.interval_method(self.method)
+        self.targets = reported_targets(fit.model, [*wanted, *self._half_of_control()])
+
+    @ignoring_float_errors
+    def _half_of_control(self) -> list[Target]:
+        """The absolute IC50, where a measurement falls that far within the doses tested."""
+        known, target = self.fit.inference, Target.named("50% of control")
+        if (
+            not known
+            or self.model.kind != "measurement"
+            or self.model.expected(known.theta, 0)[0] <= 0
+        ):
+            return []
+        dose = target.ratio(self.model.curve, known.theta).value[0]
+        return [target] * bool(dose <= self.fit.data.dose.max())
 
     def _estimate(self, target: Target) -> Estimate:
         return self.fit.estimate(target, self.method, self.level)
@@ -54,7 +68,7 @@ class Account:
                     blocks.append(Table(limits.header(), [limits.row(unit)]))
         else:
             estimates = {target: self._estimate(target) for target in self.targets}
-            blocks += [self._table(estimates, unit), self._curve_line()]
+            blocks += [self._table(estimates, unit), *self._meanings(), self._curve_line()]
             if isinstance(fit.inference, Mixture) and fit.variation is not None:
                 known = fit.analysis.variation != "estimate"
                 blocks += filter(
@@ -72,11 +86,30 @@ class Account:
         header, rows = next(iter(estimates.values())).header(), []
         for target, each in estimates.items():
             rows.append(each.row(unit * self.model.is_dose(target)))
+            if self._has_errors:
+                rows[-1].insert(2, number(each.error, 3) * each.trusted)
             if wider := self._with_variation(target):
                 rows[-1].append(wider.limits() * each.trusted)
+        header[2:2] = ["standard error"] * self._has_errors
         return Table(
             header + ["allowing for days and vessels"] * bool(self.fit.with_variation), rows
         )
+
+    @property
+    def _has_errors(self) -> bool:
+        return isinstance(self.model.curve, MeanCurve)
+
+    def _meanings(self) -> Iterator[str]:
+        """A relative dose and an absolute one are easily taken for each other."""
+        doses = [target for target in self.targets if self.model.is_dose(target)]
+        relative = [target.name for target in doses if target.level is None]
+        if self.model.kind == "measurement" and relative:
+            verb = "is" if len(relative) == 1 else "are"
+            yield f"{listing(relative)} {verb} relative: measured from one plateau to the other."
+        elif self._has_errors and self.model.curve.measures_from_zero and relative:
+            yield "EDp is the dose that lowers the count by p% from that at dose 0."
+        for target in (each for each in doses if each.level is not None):
+            yield f'"{target.name}" is absolute: the dose at which the curve has that response.'
 
     def _other_curves(self, estimates: dict[Target, Estimate], unit: str) -> Iterator[Table]:
         for target, own in estimates.items():
@@ -97,12 +130,16 @@ class Account:
         if model.family.has_scale:
             assert fit.inference
             spread = number(math.sqrt(fit.inference.dispersion[0])) if fit.df else "unknown"
-            line = f"Residual standard deviation {spread}" + f" on {fit.df} df" * (
-                not fit.variation
+            what = (
+                "coefficient of variation" if model.family.is_proportional else "standard deviation"
             )
+            line = f"Residual {what} {spread}" + f" on {fit.df} df" * (not fit.variation)
             if is_tested:
                 line += f"; lack of fit against the replicates, p = {fit.p_value:.2g}"
             return f"{line}."
+        if self._has_errors:
+            test = f", p = {fit.p_value:.2g}" if is_tested else ""
+            return f"Lack of fit X² {number(fit.pearson or 0)} on {fit.df} df{test}."
         line = f"α {number(fit.alpha or 0, 6)}, β {number(fit.beta or 0, 6)}"
         if model.background == "estimate":
             line += f", background {percent(fit.background, 1)}"
@@ -131,6 +168,26 @@ class Account:
             body["other_curves"] = {name: each.to_dict() for name, each in others.items()}
         return body
 
+    def _parameters(self) -> dict[str, Any]:
+        """All of them, and any under another name that was asked for."""
+        fit, fixed = self.fit, dict(self.model.fixed or {})
+        if self.model.background not in (0, "estimate"):
+            fixed["background"] = fit.background
+        asked = [
+            t.name for t in self.targets if t.row(self.model.curve) is not None and fit.inference
+        ]
+
+        def entry(name: str) -> dict[str, Any]:
+            if name in fixed:
+                return {"value": fixed[name], "fixed": True}
+            return (
+                fit.estimate(name, level=self.level).to_dict()
+                if name == "background"
+                else self._entry(Target(name))
+            )
+
+        return {name: entry(name) for name in dict.fromkeys([*asked, *fit.parameters])}
+
     def to_dict(self) -> dict[str, Any]:
         fit, controls = self.fit, self.fit.controls
         percents = [50.0] * self.model.has_effective_doses
@@ -141,16 +198,14 @@ class Account:
             *(Notice(**n) for each in doses.values() for n in each["warnings"]),
         ]
         notices += [VARIATION_IGNORED] * bool(fit.with_variation)
+        absolute = {each.name: self._entry(each) for each in self.targets if each.level is not None}
         names = "status", "alpha", "beta", "cov", "pearson", "df", "p_value", "heterogeneity"
         return {
             **strict_json({name: getattr(fit, name) for name in (*names, "background", "bracket")}),
             "variation": None if fit.variation is None else fit.variation.to_dict(),
             "ed": doses,
-            "parameters": {
-                target.name: self._entry(target)
-                for target in self.targets
-                if target.percent is None and fit.inference
-            },
+            "parameters": self._parameters(),
+            **({"absolute": absolute} if absolute else {}),
             "subjects": fit.data.subjects,
             "controls": {"n": controls.subjects, "response": float(controls.response.sum())},
             "model": self.model.to_dict(),

@@ -14,7 +14,7 @@ from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.maximum_likelihood import maximum_likelihood
 from stagewise.fitting.observations import Observations
-from stagewise.models import Model
+from stagewise.models import MeanCurve, Model
 
 _DRIFT_LEVEL = 0.01
 """Stricter than usual, because this test is made again after every stage."""
@@ -88,7 +88,14 @@ def scatter_notices(fit: Inference, goodness: GoodnessOfFit) -> Iterator[Notice]
             f"The results scatter about the curve more than chance allows (X² {number(pearson)} "
             f"on {df:g} df). Check for batch effects, or try another model or dose scale.",
         )
-    if fit.model.family.has_scale:
+    if isinstance(fit.model.curve, MeanCurve) and fit.model.family.has_scale:
+        if (test := PureErrorTest.of_fit(fit)) and test.p_value < 0.05:
+            yield Notice(
+                "lack-of-fit",
+                f"The results lie further from the curve than from their own replicates ({test}). "
+                "Check for batch effects, any fixed values, and whether the curve suits them.",
+            )
+    elif fit.model.family.has_scale:
         yield from replicate_notice(fit.data, pearson)
     elif np.isfinite(fit.df).all():
         yield Notice(
@@ -187,7 +194,7 @@ def replicate_notice(rates: Observations, squares: float) -> Iterator[Notice]:
         peak = f"They peak near {exact(rates.x[means.argmax(), 0])} and then fall"
         cure = "Check for batch effects, and whether the curve suits this enzyme."
         if means.max() - max(means[0], means[-1]) > 3 * spread:
-            cure = f"{peak}, as with substrate inhibition, which this curve cannot follow."
+            cure = f"{peak}, as with substrate inhibition. Try --model substrate-inhibition."
         yield Notice(
             "lack-of-fit",
             f"The rates lie further from the curve than from their own replicates ({test}). {cure}",

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -28,7 +28,9 @@ class GoodnessOfFit(Batch):
     def of(cls, curve: Curve, rows: Observations, theta: Theta) -> "GoodnessOfFit":
         if curve.family.has_scale:
             df = rows.measurements - len(theta) + np.zeros(rows.size)
-            return cls(-2 * rows.log_likelihood(curve, theta), df, df < 0)
+            mean = curve.mean(theta, rows.x)
+            squares = rows.n * np.square(rows.rate - mean) / curve.family.variance(mean)
+            return cls(np.where(rows.n > 0, squares, 0).sum(axis=0) + rows.within, df, df < 0)
         expected = rows.n * curve.mean(theta, rows.x)
         residual, variance = rows.y - expected, rows.n * curve.variance(theta, rows.x)
         df = np.count_nonzero(rows.n, axis=0) - float(len(theta))
@@ -83,14 +85,23 @@ class PureErrorTest(NamedTuple):
     replicate_df: int
 
     @classmethod
-    def of(cls, data: Observations, squares: float, parameters: int = 2) -> "PureErrorTest | None":
+    def of(
+        cls, data: Observations, squares: float, parameters: int = 2, is_relative: bool = False
+    ) -> "PureErrorTest | None":
         """`squares` is the residual sum of squares. None where there is nothing to test with."""
         doses = int(np.count_nonzero(data.n))
         df, replicate_df = doses - parameters, int(data.measurements) - doses
-        if min(df, replicate_df) < 1 or not data.within > 1e-20 * (data.y * data.rate).sum():
+        size = 1.0 if is_relative else (data.y * data.rate).sum()
+        if min(df, replicate_df) < 1 or not data.within > 1e-20 * size:
             return None
         misfit = max(squares - data.within, 0) / df
         return cls(float(misfit / (data.within / replicate_df)), df, replicate_df)
+
+    @classmethod
+    def of_fit(cls, fit: Any) -> "PureErrorTest | None":
+        """Of an `Inference`, for a batch of one."""
+        squares = -2 * fit.data.log_likelihood(fit.model.curve, fit.theta)[0]
+        return cls.of(fit.data, squares, len(fit.theta), fit.model.family.is_proportional)
 
     @property
     def p_value(self) -> float:
@@ -105,7 +116,8 @@ def vessel_rows(model: Model, data: Data) -> Observations:
     rows = replicate_rows(model, data, join_singles=False)
     order = np.argsort(rows.stage[:, 0], kind="stable")
     x, n, y, stage = (part[order] for part in (rows.x, rows.n, rows.y, rows.stage))
-    return Observations(x, n, model.family.total(n, y), 0.0, float(len(x)), stage)
+    within, df = data.take(model.is_informative(data.dose)).scatter(model.family)
+    return Observations(x, n, model.family.total(n, y), within, len(x) + df, stage)
 
 
 def replicate_rows(model: Model, data: Data, *, join_singles: bool = True) -> Observations:

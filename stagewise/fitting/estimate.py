@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from scipy import special
+
 from stagewise.display import Displayed, Section, Table, number, strict_json, with_unit
 from stagewise.errors import Notice
 from stagewise.fitting.intervals import METHODS, Inference
@@ -16,6 +19,7 @@ class Estimate(Displayed):
     """A target with its confidence interval. An open end is 0 or ±inf.
 
     `trusted` is false for a dose that is both extrapolated and without a clear dose effect.
+    `error` is the standard error, in the value's own unit and with any heterogeneity.
     """
 
     name: str
@@ -26,13 +30,15 @@ class Estimate(Displayed):
     level: float
     warnings: tuple[Notice, ...] = ()
     trusted: bool = True
+    error: float = math.nan
 
     @classmethod
     def of(
         cls, fit: Inference, target: Target, method: str = "fieller", level: float = 0.95
     ) -> "Estimate":
         value, lower, upper = (float(part[0]) for part in fit.interval(target, method, level))
-        return cls(target.name, value, lower, upper, method.lower(), level)
+        method, error = fit.model.interval_method(method.lower()), float(fit.error(target)[0])
+        return cls(target.name, value, lower, upper, method, level, error=error)
 
     def limits(self) -> str:
         if math.isinf(self.upper) and (self.lower == 0 or math.isinf(self.lower)):
@@ -61,7 +67,8 @@ class Estimate(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         limits = {
-            name: getattr(self, name) for name in ("value", "lower", "upper", "method", "level")
+            name: getattr(self, name)
+            for name in ("value", "lower", "upper", "error", "method", "level")
         }
         return {**strict_json(limits), "warnings": [vars(notice) for notice in self.warnings]}
 
@@ -69,11 +76,33 @@ class Estimate(Displayed):
 def reported_targets(model: Model, wanted: Sequence[Target] = ()) -> list[Target]:
     """The model's usual quantities, and those `wanted`."""
     prefix = next((target.name[:2] for target in wanted if target.percent is not None), "ED")
-    names = [name.replace("ED", prefix) for name in model.curve.usual_targets]
-    usual = [Target.named(name) for name in names]
+    usual = [
+        Target(name)
+        if name in model.curve.parameter_names
+        else Target.named(name.replace("ED", prefix))
+        for name in model.curve.usual_targets
+    ]
+    if any(target.percent == 50 for target in wanted):  # It is the same dose by the lab's name.
+        usual = [target for target in usual if target.name not in ("ec50", "ed50")]
     if not model.has_effective_doses:
         usual = [Target("slope") if target.percent else target for target in usual]
-    distinct: dict[tuple[float | None, int | None], Target] = {}
+    distinct: dict[tuple[Any, ...], Target] = {}
     for target in (*usual, *wanted):
-        distinct.setdefault((target.percent, target.row(model.curve)), target)
+        distinct.setdefault((target.percent, target.level, target.row(model.curve)), target)
     return sorted(distinct.values(), key=lambda target: target.percent or 0)
+
+
+def background_estimate(fit: Inference, level: float) -> Estimate:
+    """With limits on the logit scale. One of 0 has the upper limit that its controls give."""
+    assert fit.background
+    rate, controls = float(fit.model.background), fit.background.n
+    if not rate:
+        upper = 1 - ((1 - level) / 2) ** (1 / controls) if controls else 1.0
+        return Estimate("background", 0.0, 0.0, upper, "delta", level)
+    curve, theta = fit.model.with_third_parameter().curve, np.vstack([fit.theta, [rate]])
+    information = fit.data.information(curve, theta)
+    information.matrix[2, 2] += controls / (rate * (1 - rate))
+    error = math.sqrt(np.ravel(fit.dispersion * information.inverse()[2, 2])[0])
+    reach = np.ravel(fit.quantile(level))[0] * error / (rate * (1 - rate))
+    lower, upper = special.expit(special.logit(rate) + np.array([-reach, reach])).tolist()
+    return Estimate("background", rate, lower, upper, "delta", level, error=error)

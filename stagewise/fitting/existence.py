@@ -20,6 +20,10 @@ class Status(IntEnum):
     ALL_RESPONSES = 4
     SEPARATED = 5
     UNBOUNDED = 6
+    TOO_FEW_DOSES = 7
+    FLAT = 8
+    NO_PLATEAU = 9
+    STEP = 10
 
     @classmethod
     def of(cls, label: str) -> "Status":

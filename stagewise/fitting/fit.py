@@ -16,16 +16,17 @@ from stagewise.fitting import diagnostics, no_estimate, one_partial, other_curve
 from stagewise.fitting.account import Account
 from stagewise.fitting.background import Background
 from stagewise.fitting.dispersion import GoodnessOfFit, PureErrorTest, replicate_rows, vessel_rows
-from stagewise.fitting.estimate import Estimate
+from stagewise.fitting.estimate import Estimate, background_estimate
 from stagewise.fitting.existence import Status
 from stagewise.fitting.glm import fit_glm
 from stagewise.fitting.intervals import Inference, checked_level
+from stagewise.fitting.nonlinear.batch import fitted
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.variation import words
 from stagewise.fitting.variation.mixture import Mixture
 from stagewise.fitting.variation.posterior import allowing_for, check_suits
 from stagewise.fitting.variation.shifts import Shifts, stage_shifts
-from stagewise.models import Model, Target
+from stagewise.models import MeanCurve, Model, Target
 from stagewise.models.binary import BinaryCurve, WithBackground
 from stagewise.options.study import Analysis
 from stagewise.options.variation import Variation
@@ -35,7 +36,8 @@ from stagewise.options.variation import Variation
 class Fit(Displayed):
     """`alpha`, `beta` and `cov` are None unless the status is "ok".
 
-    `cov` is the inverse expected information; for rates it is scaled by RSS/df. Intervals
+    `parameters` has every estimate by its name.
+    `cov` is the inverse expected information; for measurements it is scaled by RSS/df. Intervals
     multiply it by `heterogeneity`. `background` is the fixed or estimated background response.
     `bracket` holds the doses between which separated data switch. `p_value` tests lack of fit.
     `variation` holds the SDs that the fit allows for: all 0 for a plain fit, and None if they are
@@ -61,6 +63,18 @@ class Fit(Displayed):
     analysis: Analysis = field(default_factory=Analysis)
     is_alone: bool = True
     """False for a group that shares its slope or its days with others."""
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The estimates by name, with any fixed values; empty unless the status is "ok"."""
+        if self.inference is None:
+            return {}
+        curve, theta = self.model.curve, self.inference.theta[:, 0].tolist()
+        if isinstance(curve, MeanCurve):
+            return curve.every(theta)
+        names = ("alpha", "beta") if curve.takes_scale else curve.parameter_names
+        more = {"background": self.background} if self.model.background else {}
+        return dict(zip(names, theta, strict=True)) | more
 
     @property
     def controls(self) -> Data:
@@ -170,7 +184,8 @@ class Fit(Displayed):
         """Any single quantity, with its interval.
 
         Args:
-            target: An effective dose or a parameter, such as "LD90", "slope" or "Km".
+            target: An effective dose or a parameter, such as "LD90", "slope" or "Km"; or, for the
+                curves with more parameters, an absolute dose: "50% of control", "response 3.5".
             method: For the interval: "fieller" (the default), "profile" or "delta".
             level: The confidence level, as a share; 0.95 by default.
 
@@ -178,6 +193,8 @@ class Fit(Displayed):
         3.01
         """
         named = target if isinstance(target, Target) else Target.named(target)
+        if named.name == "background" and self.model.background == "estimate":
+            return background_estimate(self._require_estimate("background"), checked_level(level))
         if limits := self.limits_alone(named, level):
             return limits
         estimate = self.judged(named, method, level)
@@ -192,13 +209,12 @@ class Fit(Displayed):
         estimate = Estimate.of(inference, named, method, level)
         if not self.model.is_dose(named):
             return estimate
-        if inference.slope_z[0] < 1e-6:
+        if self.model.curve.takes_scale and inference.slope_z[0] < 1e-6:
             estimate = replace(estimate, value=math.nan)
         notices = tuple(self._estimate_notices(estimate))
         codes = {notice.code for notice in (*self.warnings, *notices)}
-        trusted = math.isfinite(estimate.value) and not (
-            "extrapolated" in codes and codes & {"no-dose-effect", "wrong-shape"}
-        )
+        doubts = {"no-dose-effect", "wrong-shape", "unreached"}
+        trusted = math.isfinite(estimate.value) and not ("extrapolated" in codes and codes & doubts)
         return replace(estimate, warnings=notices, trusted=trusted)
 
     def predict(self, dose: Any) -> Array:
@@ -247,10 +263,14 @@ class Fit(Displayed):
 
     def _estimate_notices(self, estimate: Estimate) -> Iterator[Notice]:
         tested = self.data.dose[self.model.is_informative(self.data.dose) & (self.data.n > 0)]
+        tested = tested[tested > 0] if self.model.curve.is_geometric else tested
         if math.isnan(estimate.value):
-            yield Notice(
-                "no-dose-effect", f"The fitted curve is level, so it has no {estimate.name}."
-            )
+            if isinstance(self.model.curve, MeanCurve):
+                yield Notice("never-reached", f"The fitted curve never reaches {estimate.name}.")
+            else:
+                yield Notice(
+                    "no-dose-effect", f"The fitted curve is level, so it has no {estimate.name}."
+                )
             return
         if not tested.min() <= estimate.value <= tested.max():
             above = estimate.value > tested.max()
@@ -296,6 +316,8 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
             "fit_groups, or read one group with --where."
         )
     check_suits(analysis.variation, model)
+    if isinstance(model.curve, MeanCurve):
+        return fit_curves(model, [data], analysis)[0]
     pooled, controls = Observations.of(model, data), data.take(~model.is_informative(data.dose))
     background, rate, oriented = None, model.background, _oriented(model, data)
     if rate == "estimate":
@@ -310,12 +332,8 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
     if status != Status.OK:
         gap = no_estimate.bracket(known, data) if status == Status.SEPARATED else None
         reasons = no_estimate.explain(status, known, data)
-        given = {"none": Variation(), "estimate": None}.get(
-            str(analysis.variation), analysis.variation
-        )
-        assert not isinstance(given, str)
         found_out = status.label, (*reasons, *notices), rate, gap
-        return Fit(model, data, *found_out, variation=given, analysis=analysis)
+        return Fit(model, data, *found_out, variation=_as_given(analysis), analysis=analysis)
 
     theta = found.theta
     information = pooled.information(known.curve, theta)
@@ -352,6 +370,24 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
     return _allowing_for(plain, inference) if analysis.allows_for_variation else plain
 
 
+def fit_curves(model: Model, parts: Sequence[Data], analysis: Analysis) -> list[Fit]:
+    """Of data that have been checked. A formula is fitted to them all at once."""
+    if not isinstance(model.curve, MeanCurve):
+        return [fit_data(model, part, analysis) for part in parts]
+    fits, given = [], _as_given(analysis)
+    for part, found in zip(parts, fitted(model, parts, analysis.heterogeneity), strict=True):
+        fit = Fit(model, part, **found, variation=given, analysis=analysis)
+        is_wanted = fit.inference and analysis.allows_for_variation
+        fits.append(_allowing_for(fit, found["inference"]) if is_wanted else fit)
+    return fits
+
+
+def _as_given(analysis: Analysis) -> Variation | None:
+    if isinstance(analysis.variation, Variation):
+        return analysis.variation
+    return None if analysis.allows_for_variation else Variation()
+
+
 def _allowing_for(plain: Fit, inference: Inference) -> Fit:
     rows = vessel_rows(inference.model, plain.data)
     return with_mixture(plain, allowing_for(plain.analysis.variation, inference, rows))
@@ -376,8 +412,8 @@ def with_mixture(plain: Fit, mixture: Mixture) -> Fit:
     return replace(
         plain,
         warnings=tuple(notices),
-        alpha=float(mixture.theta[0, 0]),
-        beta=float(mixture.theta[1, 0]),
+        alpha=(named := mixture.alpha_and_beta()).get("alpha"),
+        beta=named.get("beta"),
         cov=frozen(mixture.matrix[..., 0]),
         heterogeneity=1.0,
         inference=mixture,

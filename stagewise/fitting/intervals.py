@@ -8,11 +8,14 @@ import numpy as np
 from scipy import special
 
 from stagewise.arrays import Array, Batch, Values
+from stagewise.design.general.information import InformationMatrix
+from stagewise.design.paper.information import Information
 from stagewise.errors import StagewiseError, finite_number, one_of
 from stagewise.fitting.background import Background
+from stagewise.fitting.nonlinear.profile import profile_limits
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.profile import crossings, profile_of
-from stagewise.models import Gradient, Model, Target, Theta
+from stagewise.models import Gradient, MeanCurve, Model, Ratio, Target, Theta
 
 METHODS = {"fieller": "Fieller", "delta": "delta method", "profile": "profile likelihood"}
 
@@ -43,6 +46,8 @@ class Inference(Batch):
     """If it allows for variation, the typical value of each SD of a `Variation`, a row each."""
     shares_slope: bool = False
     """Whether other groups' data, which are not here, went into the slope."""
+    unreached: Array | None = None
+    """For each parameter, whether 0, and whether infinity, cannot be ruled out."""
 
     @classmethod
     def at(cls, model: Model, data: Observations, theta: Theta) -> "Inference":
@@ -56,22 +61,36 @@ class Inference(Batch):
     @property
     def matrix(self) -> Array:
         """The covariance of the parameters."""
+        if isinstance(self.information, InformationMatrix):
+            return np.asarray(self.dispersion * self.information.inverse())
         axes = [tuple(row) for row in np.eye(len(self.theta))]
         return np.array([[self.covariance(first, second) for second in axes] for first in axes])
 
+    def alpha_and_beta(self) -> dict[str, float]:
+        """Those that the curve has, for a batch of one."""
+        keys = self.model.curve.parameter_keys()
+        return {k: float(self.theta[keys[k], 0]) for k in ("alpha", "beta") if k in keys}
+
+    @property
+    def _effect(self) -> Ratio:
+        return self.model.curve.effect(self.theta, self.data.x, self.data.n)
+
     @property
     def slope(self) -> Array:
-        return np.asarray(self.theta[1])
+        """β; for a formula, the change in its mean across the doses."""
+        return np.asarray(self._effect.top)
 
     @property
     def slope_z(self) -> Array:
         """The slope over its standard error."""
-        axis = tuple(np.eye(len(self.theta))[1])
-        return np.asarray(np.abs(self.slope) / np.sqrt(self.covariance(axis, axis)))
+        slope, axis, *_ = self._effect
+        return np.asarray(np.abs(slope) / np.sqrt(self.covariance(axis, axis)))
 
     @property
     def slope_is_clear(self) -> Array:
         """Whether |z| > 1.96. Heterogeneity is left out: it depends on how rows are grouped."""
+        if isinstance(self.model.curve, MeanCurve):  # One without a clear effect has no estimate.
+            return np.asarray(np.isfinite(self.theta[0]))
         return (
             self if self.model.family.has_scale else replace(self, dispersion=1.0)
         ).slope_z > 1.96
@@ -92,9 +111,20 @@ class Inference(Batch):
 
         `subjects` is how many each day then has.
         """
-        added = replace(stage, n=stage.n * stage.copies).information(self.model.curve, self.theta)
+        stage = replace(stage, n=stage.n * stage.copies * times * days)
+        if self.background and self.model.background:
+            return replace(self, information=self.with_background(stage, times * days))
+        added = stage.information(self.model.curve, self.theta)
         df = self.df + subjects * days if self.model.family.has_scale else self.df
-        return replace(self, information=self.information + added * (times * days), df=df)
+        return replace(self, information=self.information + added, df=df, unreached=None)
+
+    def with_background(self, stage: Observations, times: float) -> Information:
+        """Of α and β from the data and a stage, once the background has taken its share."""
+        assert self.background
+        x, n = (np.vstack([getattr(part, name) for part in (self.data, stage)]) for name in "xn")
+        more = replace(self.background, n=self.background.n + stage.controls * times)
+        c = self.model.curve.position(self.theta, x)
+        return more.information(Observations(x, n, n), c, float(self.model.background))
 
     def quantile(self, level: float) -> Array:
         tail = (1 + level) / 2
@@ -107,14 +137,34 @@ class Inference(Batch):
         method, model = one_of(method, METHODS, "interval method"), self.model
         model.check_target(target)
         value = target.ratio(model.curve, self.theta).value
-        below, above = self.shifts(target, method, checked_level(level))
+        below, above = self.shifts(target, model.interval_method(method), checked_level(level))
+        if model.is_relative(target) and method != "profile":
+            below, above = (value * np.expm1(shift / value) for shift in (below, above))
+        if self.unreached is not None and method != "profile":
+            is_open = self._open_ends(target)
+            below, above = np.where(is_open, np.nan, [below, above])
         lower = np.where(np.isnan(value + below), -np.inf, value + below)
         upper = np.where(np.isnan(value + above), np.inf, value + above)
-        if model.is_never_negative(target):
+        if model.is_never_negative(target) or model.is_relative(target):
             lower = np.maximum(lower, 0)
         if model.is_dose(target):
             return model.to_dose(value), model.to_dose(lower), model.to_dose(upper)
         return value, lower, upper
+
+    def _open_ends(self, target: Target) -> Array:
+        """Where a plateau may lie anywhere, so may the doses that are measured from it."""
+        assert self.unreached is not None
+        if (row := target.row(self.model.curve)) is not None:
+            return np.asarray(self.unreached[row])
+        return np.asarray(self.unreached.any(axis=0) & (target.level is None))
+
+    def error(self, target: Target) -> Array:
+        """The standard error; for a dose, in dose units."""
+        ratio, model = target.ratio(self.model.curve, self.theta), self.model
+        error = np.sqrt(self.covariance(ratio.gradient, ratio.gradient))
+        if model.is_log and model.is_dose(target):
+            error = error * model.to_dose(ratio.value) * np.log(model.to_dose(1.0))
+        return np.asarray(error)
 
     def shifts(self, target: Target, method: str, level: float) -> tuple[Array, Array]:
         """From the estimate to each limit, on the model's scale; NaN where there is none."""
@@ -127,6 +177,9 @@ class Inference(Batch):
             if self.shares_slope:
                 raise StagewiseError("A common slope has no profile intervals. Use fieller.")
             drop = self.dispersion * quantile**2 / 2
+            if isinstance(self.model.curve, MeanCurve):
+                below, above = profile_limits(self, target, drop) - ratio.value
+                return below, above
             below, above = crossings(profile_of(self.model.curve, self, target), error, drop)
             return below, above
         # The shifts d with d² = t²·Var(estimate − d·log bottom), the roots of a quadratic.

@@ -10,8 +10,9 @@ from stagewise.errors import StagewiseError
 from stagewise.fitting.existence import Status, existence, step_limit
 from stagewise.fitting.michaelis_menten import least_squares
 from stagewise.fitting.newton import linear_fit
+from stagewise.fitting.nonlinear.assessment import assess
 from stagewise.fitting.observations import Observations
-from stagewise.models import Curve, LinearPredictorCurve
+from stagewise.models import Curve, LinearPredictorCurve, MeanCurve
 from stagewise.models.binary import WithBackground
 from stagewise.models.measured import MichaelisMenten
 
@@ -25,10 +26,14 @@ class Estimates(Batch):
 
     status: Array
     theta: Array
+    unreached: Array | None = None
 
 
 def maximum_likelihood(curve: Curve, data: Observations, near: Array | None = None) -> Estimates:
     """`near` holds parameters to start from, or NaN. It changes the time taken, no more."""
+    if isinstance(curve, MeanCurve):
+        found = assess(curve, data)
+        return Estimates(found.status, found.theta, found.unreached)
     status = existence(curve, data)
     result = Estimates(status, np.full((len(curve.parameter_names), data.size), np.nan))
     if not (exists := np.flatnonzero(status == Status.OK)).size:

@@ -1,5 +1,6 @@
 """Batches of data sets on the model's scale, one row for each group of subjects."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,6 @@ from stagewise.arrays import Array, Batch, Values
 from stagewise.data import Data
 from stagewise.design.information import information_of
 from stagewise.design.paper.information import Information
-from stagewise.design.paper.random_effects import RandomEffects
 from stagewise.models import Curve, Model, Theta
 
 
@@ -31,6 +31,8 @@ class Observations(Batch):
     group: Values = 0
     copies: Values = 1
     """For a planned stage, how many vessels of `n` each row stands for."""
+    controls: Values = 0.0
+    """For a planned stage, the subjects at dose 0 that only tell of the background."""
 
     @classmethod
     def of(cls, model: Model, data: Data) -> "Observations":
@@ -41,8 +43,30 @@ class Observations(Batch):
         n, response = data.n[used], data.response[used]
         x, group = np.unique(model.to_x(data.dose[used]), return_inverse=True)
         subjects, y = np.bincount(group, n), np.bincount(group, model.family.total(n, response))
-        within = n @ np.square(response - (y / subjects)[group]) if model.family.has_scale else 0.0
-        return cls(x[:, None], subjects[:, None], y[:, None], float(within), float(n.size))
+        within, df = _scatter(model, data, used)
+        if model.family.has_scale:
+            means = (y / subjects)[group]
+            within += float(n @ (np.square(response - means) / model.family.variance(means)))
+        return cls(x[:, None], subjects[:, None], y[:, None], float(within), n.size + df)
+
+    @classmethod
+    def row_by_row(cls, model: Model, data: Data) -> "Observations":
+        """The same, with nothing pooled."""
+        used = model.is_informative(data.dose) & (data.n > 0)
+        if not used.any():
+            return cls.of(model, data)
+        n, (within, df) = data.n[used], _scatter(model, data, used)
+        x, y = model.to_x(data.dose[used]), model.family.total(n, data.response[used])
+        return cls(x[:, None], n[:, None], y[:, None], within, n.size + df)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Observations"]) -> "Observations":
+        """One batch, from batches of one."""
+        x, n, y = np.zeros((3, max(len(part.x) for part in parts), len(parts)))
+        for at, part in enumerate(parts):
+            x[:, at], rows = part.x[-1, 0], (slice(len(part.x)), slice(at, at + 1))
+            x[rows], n[rows], y[rows] = part.x, part.n, part.y
+        return cls(x, n, y, *np.transpose([(part.within, part.measurements) for part in parts]))
 
     @classmethod
     def of_rows(cls, model: Model, doses: Array, n: Array, y: Array) -> "Observations":
@@ -84,7 +108,7 @@ class Observations(Batch):
         z = (self.x - spread.mean) / scale * (self.n > 0)
         return Observations(z, self.n, self.y), spread.mean, scale
 
-    def information(self, curve: Any, theta: Theta, effects: RandomEffects | None = None) -> Any:
+    def information(self, curve: Any, theta: Theta, effects: Any = None) -> Any:
         """With `effects`, each row is a vessel, and they are in order of stage."""
         if effects:
             stage = np.broadcast_to(self.stage, self.x.shape)[:, 0]
@@ -100,3 +124,7 @@ class Observations(Batch):
         """When each row has a mean of its own, for a batch of one."""
         means = np.clip(self.rate, *curve.plateaus)
         return float(curve.family.log_likelihood(means, self.n, self.y).sum() - self.within / 2)
+
+
+def _scatter(model: Model, data: Data, used: Array) -> tuple[float, float]:
+    return (0.0, 0.0) if data.sd is None else data.take(used).scatter(model.family)

@@ -3,6 +3,7 @@
 from stagewise.models.curve import Curve, Gradient, Ratio, Theta
 from stagewise.models.families import Family
 from stagewise.models.guess import Guess
+from stagewise.models.mean_curve import MeanCurve
 from stagewise.models.model import Model, model_names
 from stagewise.models.targets import Target
 from stagewise.models.two_parameter import LinearPredictorCurve, TwoParameterCurve
@@ -13,6 +14,7 @@ __all__ = [
     "Gradient",
     "Guess",
     "LinearPredictorCurve",
+    "MeanCurve",
     "Model",
     "Ratio",
     "Target",

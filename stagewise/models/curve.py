@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ Gradient = tuple[Values, ...]
 
 CURVES: dict[str, type["Curve"]] = {}
 _BELOW_TYPICAL = 1000
+_NUDGE = 1e-4
 
 
 class Ratio(NamedTuple):
@@ -63,6 +65,8 @@ class Curve:
     """Whether the mean at dose 0 depends on the parameters."""
     measures_from_zero: ClassVar[bool] = False
     """Whether an effective dose is a change from the mean at dose 0, for want of a ceiling."""
+    is_geometric: ClassVar[bool] = False
+    """Whether x is the dose itself, and yet acts by ratios."""
     cusps: ClassVar[tuple[float, ...]] = ()
     """The positions at which the information has a corner."""
 
@@ -71,10 +75,9 @@ class Curve:
         if name:
             CURVES[name] = cls
 
-    @classmethod
-    def parameter_keys(cls) -> Mapping[str, int]:
+    def parameter_keys(self) -> Mapping[str, int]:
         """Each parameter's row, by every name that a user may give it, in lower case."""
-        return {name.lower(): row for row, name in enumerate(cls.parameter_names)}
+        return {name.lower(): row for row, name in enumerate(self.parameter_names)}
 
     @property
     def usual_targets(self) -> tuple[str, ...]:
@@ -120,6 +123,20 @@ class Curve:
         """The x at which `share` of the full response is reached."""
         raise StagewiseError("This curve has no effective doses. Aim at one of its parameters.")
 
+    def dose_for(self, theta: Theta, level: float, *, of_control: bool) -> Ratio:
+        """The lowest x at which the mean is `level`, or that share of the mean at dose 0."""
+        raise StagewiseError(
+            "This curve has no dose for an absolute response. Ask for an ED, such as ED50."
+        )
+
+    def is_relative(self, row: int | None) -> bool:
+        """Whether a parameter, or for None a dose, is as precise as its logarithm."""
+        return False
+
+    def effect(self, theta: Theta, x: Array, n: Array) -> Ratio:
+        """What is 0 if the dose does nothing to subjects at x, and has the sign of its effect."""
+        return self.parameter(theta, 1)
+
     def reframe(self, theta: Theta, gradient: Gradient) -> Any:
         """A gradient in the basis in which this curve's information is kept."""
         return gradient
@@ -131,6 +148,17 @@ class Curve:
     def shifted(self, theta: Theta, shift: Values, gain: Values = 0.0) -> Theta:
         """The curve moved up the dose axis, in the units of a `Variation`, and scaled by e^gain."""
         raise StagewiseError("This curve cannot vary between days. Leave the variation out.")
+
+    def varied(self, theta: Theta, x: Values, shift: Values, gain: Values = 0.0) -> Array:
+        """The mean on a day with this shift and gain."""
+        return self.mean(self.shifted(theta, shift, gain), x)
+
+    def day_regressors(self, theta: Theta, x: Values) -> Array:
+        """How many of one subject's SDs a unit of shift, and one of gain, add to its mean."""
+        at = partial(self.varied, theta, x)
+        changes = at(_NUDGE) - at(-_NUDGE), at(0.0, _NUDGE) - at(0.0, -_NUDGE)
+        spread = np.maximum(np.sqrt(self.variance(theta, x)), 1e-300)
+        return np.asarray(np.array(changes) / (2 * _NUDGE * spread))
 
     # Designs are searched on an axis of positions c, along which the curve changes at a steady
     # pace. By default that is the logarithm of the dose, made linear near 0.

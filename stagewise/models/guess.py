@@ -1,6 +1,7 @@
 """Values for a model's parameters that do not come from data."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from stagewise.arrays import Array
 from stagewise.display import listing, number
 from stagewise.errors import StagewiseError, finite_number, positive_number
 from stagewise.models.curve import Theta
+from stagewise.models.mean_curve import MeanCurve
 from stagewise.models.model import Model
 from stagewise.models.targets import Target
-from stagewise.models.two_parameter import LinearPredictorCurve, TwoParameterCurve
+from stagewise.models.two_parameter import TwoParameterCurve
 
 
 @dataclass(frozen=True)
@@ -29,33 +31,49 @@ class Guess:
 
     model: Model
     alpha: float
-    beta: float
+    beta: Any = None
     _: KW_ONLY
     others: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
+        if not isinstance(model := self.model, Model):
             raise StagewiseError('A guess starts with a Model, as in Guess(Model("logit"), 0, 1).')
-        curve, given = self.model.curve, (self.alpha, self.beta, *self.others)
+        if self.others and model.background == "estimate":
+            model = model.with_third_parameter()
+        curve, given = model.curve, self._values
         if len(given) != len(names := curve.parameter_names):
-            raise StagewiseError(f"Guess {listing(names)} for {self.model.name}, with Guess.of.")
-        check = positive_number if curve.is_positive else finite_number
-        alpha, beta, *others = map(check, given, (f"The guess for {name}" for name in names))
-        if beta == 0 and isinstance(curve, LinearPredictorCurve):
+            raise StagewiseError(f"Guess {listing(names)} for {model.name}, with Guess.of.")
+        checks = [positive_number if curve.is_positive else finite_number] * len(names)
+        if isinstance(curve, MeanCurve):
+            checks = [role.checked for role in curve.free_roles]
+        values = [
+            check(value, f"The guess for {name}")
+            for check, value, name in zip(checks, given, names, strict=True)
+        ]
+        if curve.takes_scale and values[1] == 0:
             raise StagewiseError("A slope of 0 means that dose has no effect. Guess another β.")
-        if self.model.scale == "auto":
+        if names[-1] == "background" and not 0 < values[-1] < 1:
+            raise StagewiseError(
+                f"The guess for the background is a share above 0 and below 1, not {values[-1]:g}."
+            )
+        if model.scale == "auto" and curve.takes_scale:
             raise StagewiseError(
                 'α and β mean different things on each scale, so a guess cannot use "auto". '
                 "Give the scale: linear, log10 or ln."
             )
-        model = self.model.sloping(beta)
-        vars(self).update(model=model, alpha=alpha, beta=beta, others=tuple(others))
+        alpha, beta = (*values, None)[:2]
+        model = model.scaled_for(()).sloping(beta or 0)
+        vars(self).update(model=model, alpha=alpha, beta=beta, others=tuple(values[2:]))
+
+    @property
+    def _values(self) -> tuple[float, ...]:
+        return (self.alpha,) if self.beta is None else (self.alpha, self.beta, *self.others)
 
     @classmethod
     def at(cls, model: Model, theta: Theta) -> "Guess":
         """From an array of parameters, or a batch of one."""
-        alpha, beta, *others = np.ravel(theta).tolist()
-        return cls(model, alpha, beta, others=tuple(others))
+        values = np.ravel(theta).tolist()
+        return cls(model, *values[:2], others=tuple(values[2:]))
 
     @classmethod
     def of(cls, model: Model, **values: float) -> "Guess":
@@ -63,11 +81,14 @@ class Guess:
 
         Args:
             model: The curve.
-            **values: One for each parameter, such as `alpha` and `beta`, or `vmax` and `km`.
+            **values: One for each parameter that is not fixed, such as `alpha` and `beta`, or
+                `bottom`, `top`, `ec50` and `slope`. An estimated `background` may have one too.
 
-        >>> sw.Guess.of(sw.Model("michaelis-menten"), vmax=200, km=0.05).beta
-        0.05
+        >>> sw.Guess.of(sw.Model("hill", fixed={"bottom": 0}), top=8, ec50=3, slope=-3).parameters
+        {'top': 8.0, 'ec50': 3.0, 'slope': -3.0}
         """
+        if "background" in values and model.background == "estimate":
+            model = model.with_third_parameter()
         keys, names = model.curve.parameter_keys(), model.curve.parameter_names
         by_row = {keys.get(name.lower(), -1): value for name, value in values.items()}
         if sorted(by_row) != list(range(len(values))) or len(values) != len(names):
@@ -75,8 +96,18 @@ class Guess:
                 f"A guess for {model.name} needs {listing(names)}, each once; it was given "
                 f"{', '.join(values) or 'none'}."
             )
-        alpha, beta, *others = (by_row[row] for row in range(len(names)))
-        return cls(model, alpha, beta, others=tuple(others))
+        ordered = [by_row[row] for row in range(len(names))]
+        return cls(model, *ordered[:2], others=tuple(ordered[2:]))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(zip(self.model.curve.parameter_names, self._values, strict=True))
+
+    def with_known_background(self) -> "Guess":
+        """A guessed background as a fixed one. One that is still to be estimated counts as none."""
+        if self.model.background != "estimate":
+            return self
+        return Guess(self.model.with_background((*self.others, 0.0)[0]), self.alpha, self.beta)
 
     @classmethod
     def from_doses(
@@ -102,10 +133,12 @@ class Guess:
         3.14
         """
         curve = model.curve
-        if not isinstance(curve, TwoParameterCurve):
-            raise StagewiseError(f"Guess the parameters of {model.name} by name, with Guess.of.")
-        if curve.dose_parameters:
+        if model.name == "michaelis-menten" and not model.fixed:
             return cls(model, vmax, positive_number(ed50 if km is None else km, "The guessed Km"))
+        if not isinstance(curve, TwoParameterCurve):
+            raise StagewiseError(
+                f"Guess the parameters of {model.name} by name, with --guess-value or Guess.of."
+            )
         if km is not None:
             raise StagewiseError(f"Km belongs to michaelis-menten. For {model.name}, guess ED50.")
         if ed50 is None:
@@ -119,7 +152,7 @@ class Guess:
     @property
     def theta(self) -> Array:
         """The parameters, as a batch of one."""
-        return np.array([self.alpha, self.beta, *self.others])[:, None]
+        return np.array(self._values)[:, None]
 
     def times(self, ratio: float) -> "Guess":
         """The same curve, for subjects that need `ratio` times the dose."""
@@ -130,5 +163,4 @@ class Guess:
         return Guess.at(model, model.curve.shifted(self.theta, shift))
 
     def in_words(self) -> str:
-        pairs = zip(self.model.curve.parameter_names, self.theta[:, 0], strict=True)
-        return ", ".join(f"{name} {number(value, 6)}" for name, value in pairs)
+        return ", ".join(f"{name} {number(value, 6)}" for name, value in self.parameters.items())

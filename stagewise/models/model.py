@@ -1,20 +1,23 @@
 """A model as the user states it."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from stagewise.arrays import Array, Values, ignoring_float_errors
+from stagewise.display import exact
 from stagewise.errors import StagewiseError, one_of
-from stagewise.models import binary, measured  # noqa: F401  (Importing a curve names it.)
+from stagewise.models import binary, measured, more_parameters
 from stagewise.models.curve import CURVES, Curve, Theta
 from stagewise.models.families import Family
+from stagewise.models.mean_curve import MeanCurve
 from stagewise.models.targets import Target
+from stagewise.models.third_parameter import EstimatedBackground
 from stagewise.options.declaration import documenting
-from stagewise.options.model import ModelOptions
+from stagewise.options.model import FixedValues, ModelOptions
 
 CUSTOM = "custom"
 
@@ -39,6 +42,11 @@ class Model(ModelOptions):
         super().__post_init__()
         vars(self).update(name=self._checked_name())
         vars(self).update(shape=self._checked_shape())
+        vars(self).update(fixed=self._checked_fixed())
+        if self.errors == "proportional" and not self.family.has_scale:
+            raise StagewiseError(
+                f"Proportional errors are for measurements, not for {self.name}. Leave them out."
+            )
         if not self.family.has_ceiling and self.background:
             raise StagewiseError(
                 f"A background response is for yes-or-no data, not for {self.name}. Leave it out."
@@ -66,7 +74,37 @@ class Model(ModelOptions):
         return self.shape
 
     @property
+    def _formula(self) -> type[MeanCurve] | None:
+        """The kind of curve, if it is one whose parameters can be fixed."""
+        kind = CURVES.get(self.name, Curve)
+        if kind is measured.MichaelisMenten and (self.fixed or self.errors != "constant"):
+            return more_parameters.Saturation
+        return kind if issubclass(kind, MeanCurve) else None
+
+    def _checked_fixed(self) -> FixedValues | None:
+        if not self.fixed:
+            return None
+        if not (kind := self._formula):
+            raise StagewiseError(
+                f"The {self.name} curve cannot have fixed parameters. Leave them out."
+            )
+        names, fixed = {name.lower(): name for name in kind.roles}, FixedValues()
+        for key, value in self.fixed.items():
+            name = names[one_of(key, names, f"{self.name} parameter")]
+            fixed[name] = kind.roles[name].checked(value, f"The fixed {name}")
+        if len(fixed) == len(names):
+            raise StagewiseError(
+                "Every parameter is fixed, so there is none to estimate. Free one."
+            )
+        if fixed.get("bottom", -math.inf) >= fixed.get("top", math.inf):
+            raise StagewiseError("The bottom must be below the top, even for a falling curve.")
+        return fixed
+
+    @property
     def curve(self) -> Curve:
+        if kind := self._formula:
+            fixed = tuple((self.fixed or {}).items())
+            return cast(Curve, _mean_curve(cast(Any, kind), fixed, self.errors != "constant"))
         rate = 0.0 if self.background == "estimate" else self.background
         return _curve(self.name, self.shape, rate, self.sign < 0, self.probability, self.psi)
 
@@ -76,7 +114,7 @@ class Model(ModelOptions):
 
     @property
     def kind(self) -> str:
-        """The family's name: "binary", "count", "rate" or "design-only"."""
+        """The family's name: "binary", "count", "rate", "measurement" or "design-only"."""
         return self.family.kind
 
     @property
@@ -90,6 +128,8 @@ class Model(ModelOptions):
 
     @property
     def has_effective_doses(self) -> bool:
+        if type(self.curve).effective_dose is Curve.effective_dose:
+            return False
         return self.family.can_be_fitted and not (self.curve.measures_from_zero and self.is_log)
 
     @property
@@ -107,11 +147,32 @@ class Model(ModelOptions):
     def is_dose(self, target: Target) -> bool:
         return target.row(self.curve) in (None, *self.curve.dose_parameters)
 
+    def is_relative(self, target: Target) -> bool:
+        """Whether the target's intervals and errors are those of its logarithm."""
+        return self.curve.is_relative(target.row(self.curve))
+
+    @ignoring_float_errors
+    def on_own_scale(self, target: Target, value: Values) -> Array:
+        """A dose on the scale on which its errors are measured; anything else as it is."""
+        if not self.is_dose(target):
+            return np.asarray(value)
+        return np.asarray(np.log(value)) if self.is_relative(target) else self.to_x(value)
+
+    def interval_method(self, method: str) -> str:
+        """Fieller's theorem is for ratios, which the targets of a formula are not."""
+        return "delta" if method == "fieller" and self._formula else method
+
     def is_never_negative(self, target: Target) -> bool:
         return self.curve.is_positive or (self.curve.measures_from_zero and self.is_dose(target))
 
     def with_background(self, rate: float) -> "Model":
-        return replace(self, background=rate)
+        if rate == self.background:
+            return self
+        return Model(**{**self.values(), "background": rate})
+
+    def with_third_parameter(self) -> "Model":
+        """With the background among the curve's parameters."""
+        return _WithThirdParameter(**{**self.values(), "background": "estimate"})
 
     def sloping(self, slope: float) -> "Model":
         """A background acts on a falling curve in its own way, so the direction must be known."""
@@ -162,10 +223,12 @@ class Model(ModelOptions):
         return self.expected((alpha, beta), dose)
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        body = self.values() | {"fixed": self.fixed and dict(self.fixed)}
+        # Later options are left out until they are set, so a retried request reads as it first did.
+        return {k: v for k, v in body.items() if k not in ("fixed", "errors") or k in self.chosen()}
 
     def __repr__(self) -> str:
-        options = [f"{key}={value!r}" for key, value in asdict(self).items() if value]
+        options = [f"{key}={value!r}" for key, value in self.to_dict().items() if value]
         return f"Model({', '.join([repr(self.name), *options[1:]])})"
 
     def __str__(self) -> str:
@@ -174,9 +237,27 @@ class Model(ModelOptions):
             name = f"P(c) = {self.probability}" if self.probability else f"Ψ(c) = {self.psi}"
         text = name + (f" (shape {self.shape:g})" if self.shape else "")
         text += f" on {self.scale} dose" if self.is_log else ""
+        text += "".join(f", {name} fixed at {exact(v)}" for name, v in (self.fixed or {}).items())
+        text += ", errors proportional" * (self.errors == "proportional")
         if self.background == "estimate":
             return f"{text}, background estimated"
         return text + (f", background {100 * self.background:.3g}%" if self.background else "")
+
+
+class _WithThirdParameter(Model):
+    @property
+    def curve(self) -> Curve:
+        base = super().curve
+        assert isinstance(base, binary.BinaryCurve)
+        return EstimatedBackground(base, self.sign < 0)
+
+    def to_x(self, dose: Values) -> Array:
+        """Controls now count, so on a log scale they need a finite place."""
+        x = super().to_x(dose)
+        return np.maximum(x, -1e9) if self.is_log else x
+
+    def is_informative(self, dose: Array) -> Array:
+        return np.ones(dose.shape, dtype=bool)
 
 
 def _is_dilution_series(doses: Any) -> bool:
@@ -193,6 +274,11 @@ def _is_dilution_series(doses: Any) -> bool:
         return bool(span >= 10)
     steps, ratios = np.diff(dosed), np.diff(np.log(dosed))
     return bool(ratios.std() / ratios.mean() < steps.std() / steps.mean() or span >= 1000)
+
+
+@lru_cache(maxsize=256)
+def _mean_curve(kind: Any, fixed: tuple[tuple[str, float], ...], is_proportional: bool) -> Any:
+    return kind(fixed, is_proportional)
 
 
 @lru_cache(maxsize=256)

@@ -34,8 +34,7 @@ class TwoParameterCurve(Curve):
     concave: ClassVar[bool] = True
     """Whether the log-likelihood is concave, so that any start finds its maximum."""
 
-    @classmethod
-    def parameter_keys(cls) -> Mapping[str, int]:
+    def parameter_keys(self) -> Mapping[str, int]:
         return {"alpha": 0, "intercept": 0, "vmax": 0, "beta": 1, "slope": 1, "km": 1}
 
     def psi(self, c: Array) -> Array:

@@ -1,11 +1,12 @@
 """The options of a model. `models.Model` checks them against each other."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any, Literal
 
 from stagewise.errors import StagewiseError, finite_number
 from stagewise.options.declaration import Declared, Option, among
-from stagewise.options.values import NUMBER, SHARE_OR_ESTIMATE
+from stagewise.options.values import NAMED_VALUES, NUMBER, SHARE_OR_ESTIMATE
 
 
 def _shape(value: Any, _: str) -> float:
@@ -25,13 +26,28 @@ def _background(value: Any, _: str) -> float | str:
     return rate
 
 
+class FixedValues(dict[str, float]):
+    """A model is a key of caches, so its parts need a hash."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def _fixed(values: Any, _: str) -> FixedValues | None:
+    if not isinstance(values, Mapping):
+        raise StagewiseError(f'Fix parameters by name, as in {{"bottom": 0}}, not {values!r}.')
+    pairs = ((str(name), finite_number(v, f"The fixed {name}")) for name, v in values.items())
+    return FixedValues(pairs) or None
+
+
 @dataclass(frozen=True, repr=False)
 class ModelOptions(Declared):
     name: Annotated[
         str,
         Option(
             "logit (the default), probit, cloglog, laplace, double-reciprocal, skewed-logit, "
-            "poisson or michaelis-menten.",
+            "poisson, michaelis-menten, hill, emax, substrate-inhibition, linear-quadratic or "
+            "quadratic-yield.",
             flag="model",
         ),
     ] = "logit"
@@ -90,3 +106,29 @@ class ModelOptions(Declared):
     psi: Annotated[
         str | None, Option("Your own Ψ(c), as a formula in c. It designs, but cannot be fitted.")
     ] = None
+    fixed: Annotated[
+        Mapping[str, float] | None,
+        Option(
+            "Parameters whose values are known, as in bottom=0; none by default.",
+            "Known values",
+            NAMED_VALUES,
+            _fixed,
+            hint="Such as bottom=0; top=100.",
+            only_for="rate measurement linear-quadratic quadratic-yield",
+            flag="fix",
+            metavar="NAME=VALUE",
+        ),
+    ] = None
+    errors: Annotated[
+        str,
+        Option(
+            "Of measurements: constant (the default), or proportional to the mean.",
+            "The scatter of replicates",
+            check=among("kind of errors", "constant", "proportional"),
+            choices={
+                "constant": "is the same at every dose",
+                "proportional": "grows with the response",
+            },
+            only_for="rate measurement",
+        ),
+    ] = "constant"

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any, Literal, TypedDict
 
 from stagewise.display import exact, plural
 from stagewise.errors import StagewiseError, positive_number, whole_number
 from stagewise.options.declaration import Declared, Option
-from stagewise.options.values import COUNTS_AT_DOSES, NUMBER, NUMBERS, WHOLE
+from stagewise.options.values import COUNTS_AT_DOSES, NUMBER, NUMBERS, WHOLE, WHOLE_OR_AUTO
 
 MOST_LEVELS = 2_000_000
 MOST_DOSES = 500
@@ -100,13 +100,14 @@ class ProtocolRules(Declared):
         ),
     ] = ()
     controls: Annotated[
-        int,
+        int | Literal["auto"],
         Option(
-            "The subjects at dose 0; none by default.",
+            "The subjects at dose 0, or auto for as many as are worth running; none by default.",
             "Controls at dose 0",
-            WHOLE,
-            partial(whole_number, least=0),
-            lambda controls: plural(controls, "control"),
+            WHOLE_OR_AUTO,
+            lambda count, name: count if count == "auto" else whole_number(count, name, least=0),
+            lambda count: "controls as needed" if count == "auto" else plural(count, "control"),
+            hint='A number, or "auto".',
         ),
     ] = 0
     min_doses: Annotated[
@@ -159,7 +160,7 @@ class Rules(WholeProtocol, total=False):
     block: int | None
     max_per_dose: int | None
     require: Mapping[float, int] | None
-    controls: int | None
+    controls: int | str | None
     min_doses: int | None
     min_per_group: int | None
     exposure: float | None

@@ -37,6 +37,9 @@ class ReadOptions(TypedDict, total=False):
     frequency_column: Annotated[
         str | None, Option("How many subjects a row stands for.", "Frequency column")
     ]
+    sd_column: Annotated[
+        str | None, Option("For means of measurements, their SD or standard error.", "SD column")
+    ]
     stage_column: Annotated[
         str | None, Option("The day or run of each row, such as a date.", "Day column")
     ]

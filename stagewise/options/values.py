@@ -63,3 +63,17 @@ RANGES = ValueType(
     lambda pairs: "; ".join(f"{name} = {exact(low)} {exact(high)}" for name, (low, high) in pairs),
     parsing.typed_ranges,
 )
+NAMED_VALUES = ValueType(
+    list[str],
+    dict[str, float],
+    lambda text, _: parsing.typed_values([text]),
+    lambda values: "; ".join(f"{name}={exact(value)}" for name, value in values.items()),
+    parsing.typed_values,
+)
+WHOLE_OR_AUTO = ValueType(
+    str,
+    float | str,
+    lambda text, name: (
+        "auto" if text.strip().lower() == "auto" else parsing.typed_number(text, name)
+    ),
+)

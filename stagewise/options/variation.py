@@ -16,7 +16,7 @@ def _sd(value: Any, name: str) -> float:
     return sd
 
 
-_SCALE = "It is on the model's dose scale, or for rates in ln dose; 0 by default."
+_SCALE = "It is on the model's dose scale, or for a curve that has none in ln dose; 0 by default."
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,12 @@ class Variation(Declared):
     gain: Annotated[
         float,
         Option(
-            "For rates, the SD between days in the height of the curve, as a share; 0 by default.",
+            "For measurements, the SD between days in the height of the curve, as a share; 0 by "
+            "default.",
             "Known SD of the height",
             NUMBER,
             _sd,
-            only_for="rate",
+            only_for="rate measurement linear-quadratic quadratic-yield",
             flag="gain_sd",
         ),
     ] = 0.0

@@ -10,9 +10,12 @@ from stagewise.display import at_least, exact, listing, percent
 from stagewise.errors import Notice
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.michaelis_menten import never_saturates
+from stagewise.fitting.nonlinear.assessment import assess
 from stagewise.fitting.observations import Observations
+from stagewise.models import MeanCurve
 from stagewise.models.measured import MichaelisMenten
 from stagewise.planning.design import Design
+from stagewise.planning.missing_doses import missing_doses
 from stagewise.planning.strategy import Move, Planner, Solution
 
 
@@ -21,6 +24,8 @@ def reason(move: Move, planner: Planner, design: Design, basis: str, efficiency:
         return (
             "Nothing is known yet, so this stage is a ladder across the range, to find the curve."
         )
+    if move == Move.EXTEND and isinstance(planner.model.curve, MeanCurve):
+        return "There is no estimate yet, so this stage tries the doses that the curve is missing."
     if move == Move.EXTEND:
         return "The response has not changed yet, so this stage searches the doses not yet tried."
     if move == Move.SEARCH:
@@ -49,19 +54,35 @@ def notices(
     model, problem = planner.model, solution.problem
     planned = solution.stage.doses[:, 0]
     doses = np.unique(np.r_[tested, model.to_x(planned[model.is_informative(planned)])]).size
-    if doses < 2:
+    needed = len(model.curve.parameter_names)
+    if doses < min(needed, 2):
         yield Notice("one-dose", "One dose cannot give a curve. A later stage will add another.")
+    elif doses < needed:
+        yield Notice(
+            "too-few-doses",
+            f"This curve needs {needed} doses, and the study will have {doses}. A later stage will "
+            "add more.",
+        )
+    elif needed > 2 and move == Move.OPTIMISE and problem.cannot_be_fitted(solution.support)[0]:
+        yield Notice(
+            "one-dose-optimum",
+            "In theory fewer doses are best, but the curve could not be fitted to them. This stage "
+            "differs from the optimal design so that every parameter can be estimated.",
+        )
     elif move == Move.OPTIMISE and problem.cannot_be_fitted(solution.support)[0]:
         yield Notice(
             "one-dose-optimum",
             "In theory one dose alone is best, but no curve could be fitted to it. This stage "
             "differs from the optimal design so that both parameters can be estimated.",
         )
-    if doses == 2:
+    if doses == needed > 1:
+        count = {2: "two", 3: "three", 4: "four"}.get(needed, needed)
         yield Notice(
             "untestable-shape",
-            "The study will have only two doses, and any curve fits two, so the model's shape "
-            "cannot be tested. To test it, set the minimum number of doses to 3 or more.",
+            f"The study will have only {count} doses, and any curve fits {count}, so the model's "
+            "shape "
+            f"cannot be tested. To test it, set the minimum number of doses to {needed + 1} or "
+            "more.",
         )
     yield from _of_the_protocol(planner, fit, planned, solution.stage.counts)
     if move == Move.OPTIMISE:
@@ -93,12 +114,17 @@ def _of_the_protocol(
             "Each subject here is one unit of exposure. If yours have more or less, set the "
             "exposure.",
         )
-    if model.background:
+    if model.background not in (0, "estimate"):
         yield Notice(
             "background-known",
             f"Planning takes the background of {percent(float(model.background), 1)} as known.",
         )
-    if fit and fit.model.background == "estimate" and 0 not in np.r_[planned, fit.data.dose]:
+    if (
+        fit
+        and fit.model.background == "estimate"
+        and 0 not in np.r_[planned, fit.data.dose]
+        and planner.protocol.controls != "auto"
+    ):
         yield Notice(
             "no-controls", "The background is estimated without controls. Add some to the protocol."
         )
@@ -134,6 +160,15 @@ def _range_exhausted(planner: Planner, fit: Fit, tested: Array) -> Iterator[Noti
     if fit.status == "unbounded" and isinstance(model.curve, MichaelisMenten):
         wants_higher = never_saturates(Observations.of(model, fit.data))
         wants_lower = not wants_higher and tested.min() <= low
+    if isinstance(curve := model.curve, MeanCurve):
+        is_stuck = np.isnan(
+            missing_doses(curve, rows := Observations.of(model, fit.data), low, high)[0, 0]
+        )
+        below, above = assess(curve, rows).unreached[..., 0].any(axis=0) & (
+            fit.status == "no-plateau"
+        )
+        at_top, at_bottom = is_stuck, is_stuck and low > 0
+        wants_higher, wants_lower = above or fit.status == "flat", below
     if wants_higher and at_top:
         cure = f"Allow doses above {exact(planner.dose_range[1])}"
     elif wants_lower and at_bottom:

@@ -13,7 +13,7 @@ from stagewise.errors import StagewiseError
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.observations import Observations
 from stagewise.models import Guess
-from stagewise.planning.dose_problem import PaperSpace
+from stagewise.planning.dose_problem import PaperSpace, space_class
 from stagewise.planning.next_stage import as_guess, design_rows, range_of
 from stagewise.planning.protocol import checked_range
 from stagewise.planning.reduction import Reduction, reduce
@@ -79,6 +79,7 @@ def check(
     """
     guess = as_guess(at, "values to check at")
     model = guess.model
+    space_class(model, "classes")
     if doses is None and not isinstance(at, Fit):
         raise StagewiseError("Give the doses and counts of the design to check.")
     design = (

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stagewise.arrays import Array, frozen, ignoring_float_errors
+from stagewise.design.general.random_effects import DayEffects
 from stagewise.design.paper.information import Quadratic
 from stagewise.display import (
     Displayed,
@@ -41,6 +42,8 @@ class Design(Displayed):
     solver: str = "classes"
     saturation: float = field(default=0.0, repr=False)
     """τ²m, where subjects go m to a vessel and vessels vary by τ in c."""
+    day: tuple[float, ...] = field(default=(), repr=False)
+    """From "exchange" under variation: the SDs of the effects, and the size of a vessel."""
     parts: Mapping[str, "Design"] = field(default_factory=dict, repr=False)
     """For a shared stage, each group's own. Its weights are shares of the whole."""
 
@@ -93,6 +96,8 @@ class Design(Displayed):
             psi = curve.psi(c)
             return np.asarray(psi / (1 + self.saturation * psi) * Quadratic(*self.gradient)(c))
         f = curve.regressor(theta, x)
+        if self.day:
+            f = DayEffects(np.array(self.day[:-1])).regressors(curve, theta, x, self.day[-1])
         return np.asarray(np.einsum("i...,ij,j...", f, np.reshape(self.gradient, (len(f), -1)), f))
 
     def sections(self) -> list[Section]:
@@ -130,6 +135,7 @@ class Design(Displayed):
         plain = {name: body[name] for name in ("efficiency_bound", "support_class", "criterion")}
         plain["solver"] = body.get("solver", "classes")
         plain["saturation"] = body.get("saturation", 0.0)
+        plain["day"] = tuple(body.get("day", ()))
         plain["parts"] = {k: cls.from_dict(part) for k, part in body.get("parts", {}).items()}
         plain["local"] = body.get("local", body["criterion"].startswith("fieller"))
         return cls(

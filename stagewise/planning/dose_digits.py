@@ -43,6 +43,8 @@ def short_doses(
         nearest = np.floor(scaled + 0.500001)
         whole = nearest[:, None] + turns * np.copysign(1, scaled - nearest + 1e-6)[:, None]
         options = clip(whole * down[:, None] / up[:, None], space.low, space.high)
+        if space.controls:
+            options = options * (dose != 0)[:, None]
         if not is_free:
             options = np.where(np.asarray(leeway)[:, None] > 0, options, dose[:, None])
         moved = space.position(options)

@@ -15,6 +15,7 @@ from stagewise.design.general.information import (
     matrix_first,
 )
 from stagewise.design.general.problem import MatrixProblem
+from stagewise.design.general.random_effects import EFFECTS, DayEffects, with_effects
 from stagewise.design.paper.classes import SupportClass, complete_class
 from stagewise.design.paper.information import Information, Quadratic
 from stagewise.design.paper.problem import AxisProblem
@@ -39,13 +40,14 @@ class DesignSpace(Batch):
     theta: Array
     inflation: Values = 1.0
     """How much heterogeneity, and Student's t, widen the fit's squared intervals."""
-    effects: RandomEffects | None = None
+    effects: Any = None
     vessel_size: Values = 1.0
+    controls: bool = False
+    """Whether dose 0 may be used besides the range. Only the general solver can."""
 
-    @property
-    def saturation(self) -> float:
-        """τ²m, for a batch of one."""
-        return float(np.ravel(self.effects.vessel)[0] * self.vessel_size) if self.effects else 0.0
+    def variation_terms(self) -> dict[str, Any]:
+        """What a `Design` keeps of the effects, for a batch of one."""
+        return {}
 
     def position(self, dose: Values) -> Array:
         return np.asarray(self.model.curve.position(self.theta, self.model.to_x(dose)))
@@ -160,6 +162,10 @@ class PaperSpace(DesignSpace):
         terms = (term * problem.scale / level for term in (form.constant, form.linear, form.square))
         return tuple(float(np.ravel(term)[0]) for term in (form.origin, *terms))
 
+    def variation_terms(self) -> dict[str, Any]:
+        vessel = np.ravel(self.effects.vessel)[0] if self.effects else 0.0
+        return {"saturation": float(vessel * self.vessel_size)}
+
     def matrix(self, information: Information) -> Array:
         """The information for the parameters, for a batch of one."""
         axes = [self.curve.reframe(self.theta[:, 0], tuple(axis)) for axis in np.eye(2)]
@@ -204,11 +210,8 @@ def loewner_step(curve: TwoParameterCurve, lower: float, upper: float) -> Suppor
     return justified_class(curve, lower, upper)
 
 
-@dataclass
 class GeneralSpace(DesignSpace):
-    """For the general solver. With `controls`, dose 0 may be used besides the range."""
-
-    controls: bool = False
+    """For the general solver."""
 
     def _controls_at(self) -> Array | None:
         return self.ends()[0] - _TO_CONTROLS if self.controls and self.low > 0 else None
@@ -229,6 +232,8 @@ class GeneralSpace(DesignSpace):
         curve, x = self.model.curve, self.model.curve.locate(self.theta, c)
         if (controls := self._controls_at()) is not None:
             x = np.where(c < controls + _TO_CONTROLS / 2, self.model.to_x(0), x)
+        if self.effects:
+            return np.asarray(self.effects.regressors(curve, self.theta, x, self.vessel_size))
         return curve.regressor(self.theta, x)
 
     __call__ = regressors  # A problem keeps the space itself, which is indexed with its batch.
@@ -243,6 +248,8 @@ class GeneralSpace(DesignSpace):
     def information(self, rows: Observations, known: Any = None) -> InformationMatrix:
         if isinstance(known, InformationMatrix):
             return known
+        if self.effects:
+            return super().information(rows)  # type: ignore[no-any-return]
         return InformationMatrix.of(rows.n, self.model.curve.regressor(self.theta, rows.x))
 
     def problem(self, criterion: Criterion, earlier: Any, subjects: Values) -> Problem:
@@ -251,12 +258,11 @@ class GeneralSpace(DesignSpace):
                 "The general solver needs both ends of the range. Give the lowest and highest dose "
                 "that you can run."
             )
-        if self.effects:
-            raise StagewiseError(
-                "Only the paper's solver allows for variation. Leave the solver out."
-            )
         curve = self.model.curve
         loss = criterion.matrix_loss(curve, self.theta)
+        if self.effects:
+            earlier = with_effects(earlier)
+            loss.targets = np.pad(loss.targets, [(EFFECTS, 0), (0, 0), (0, 0)])
         return MatrixProblem.of(
             curve, self, self.ends(), earlier, loss, subjects, self._controls_at()
         )
@@ -264,14 +270,32 @@ class GeneralSpace(DesignSpace):
     def describe(self, problem: Any) -> str:
         return "any number of free doses (found by exchange, assuming no class)"
 
+    def variation_terms(self) -> dict[str, Any]:
+        if not self.effects:
+            return {}
+        return {"day": (*self.effects.sds[:, 0].tolist(), float(self.vessel_size))}
+
     def sensitivity_terms(self, problem: Any, form: Any, level: float) -> tuple[float, ...]:
         basis = problem.basis[..., 0]
         return tuple((basis.T @ form.matrix[..., 0] @ basis / level).ravel().tolist())
 
 
-def space_class(model: Model, solver: str = "auto") -> type[DesignSpace]:
+def space_class(model: Model, solver: str = "auto", *, controls: bool = False) -> type[DesignSpace]:
     """The paper's solver wherever it applies, unless another is asked for."""
     applies = isinstance(model.curve, TwoParameterCurve)
     if solver == "classes" and not applies:
-        raise StagewiseError("The paper's classes are for two parameters. Leave the solver out.")
-    return PaperSpace if applies and solver != "exchange" else GeneralSpace
+        raise StagewiseError(
+            f"The paper's classes are for its two-parameter curves, and not for {model}. Use plan "
+            "with the usual solver."
+        )
+    wants_general = solver == "exchange" or (controls and solver == "auto")
+    return PaperSpace if applies and not wants_general else GeneralSpace
+
+
+def effects_for(
+    space: type[DesignSpace], model: Model, theta: Array, sds: Array, dispersion: Values = 1.0
+) -> Any:
+    """The variation in the form that a solver takes."""
+    if space is PaperSpace:
+        return RandomEffects.of(model.curve, theta, sds, dispersion)
+    return DayEffects.of(model.curve, sds, dispersion)

@@ -8,11 +8,9 @@ import numpy as np
 
 from stagewise.arrays import Array, as_numbers, frozen, ignoring_float_errors
 from stagewise.data import Data
-from stagewise.design.criteria import Criterion
-from stagewise.design.paper.random_effects import RandomEffects
+from stagewise.design.criteria import Criterion, criterion_from
 from stagewise.design.solve import prove
 from stagewise.errors import StagewiseError
-from stagewise.fitting.dispersion import vessel_rows
 from stagewise.fitting.estimate import Estimate, reported_targets
 from stagewise.fitting.existence import Status
 from stagewise.fitting.fit import Fit
@@ -20,12 +18,12 @@ from stagewise.fitting.groups.fits import GroupFits
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.variation.posterior import check_suits
-from stagewise.models import Guess, Model, Theta, TwoParameterCurve
+from stagewise.models import Guess, MeanCurve, Model, Theta, TwoParameterCurve
 from stagewise.options.declaration import documenting
 from stagewise.options.protocol import Rules, WholeProtocol
 from stagewise.options.study import Analysis
 from stagewise.options.variation import Variation
-from stagewise.planning import advice
+from stagewise.planning import advice, background
 from stagewise.planning.design import Design
 from stagewise.planning.dose_problem import PaperSpace
 from stagewise.planning.groups.next_stage import plan_groups, ranges_by_group
@@ -101,7 +99,7 @@ def plan(
         design=design,
         criterion=planner.criterion.name,
         dose_range=planner.dose_range,
-        protocol=planner.protocol,
+        protocol=protocol,
         reason=advice.reason(move, planner, design, basis, efficiency),
         forecast=_forecast(planner, known, fit, added, n) if move == Move.OPTIMISE else (),
         repeat_subjects=_repeats(planner, known, solution, loss) if move == Move.OPTIMISE else None,
@@ -149,42 +147,53 @@ def prepare(
     fit = knowledge if isinstance(knowledge, Fit) else None
     if fit and variation not in (None, fit.analysis.variation):
         raise StagewiseError("A fit is planned with its own variation. Give it to fit() instead.")
-    model = knowledge if isinstance(knowledge, Model) else knowledge.model
-    model = fit.fitted_model if fit else known_background(model)
+    stated = knowledge if isinstance(knowledge, Model) else knowledge.model
+    model = fit.fitted_model if fit else known_background(stated)
     earlier = fit.data if fit else design_rows(model, previous or ((), ()), "previous")
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
     if isinstance(dose_range, Mapping):
         raise StagewiseError("A range for each group needs fits of groups. Use fit_groups.")
     model = model.scaled_for(protocol.levels or dose_range)
-    planner = Planner.of(model, dose_range, criterion, protocol, solver)
-    data = Observations.of(model, earlier)
+    learns = stated.background == "estimate"
+    aim = criterion_from(criterion)
+    planner = Planner.of(
+        model.with_third_parameter() if learns else model, dose_range, aim, protocol, solver
+    )
     planner.request(n)
+    can_weigh = learns and background.can_weigh_it(aim, planner.dose_range, solver)
+    if isinstance(knowledge, Guess) and can_weigh and knowledge.others:
+        return planner, _guessed(planner, knowledge, earlier, variation), None
+    usual = replace(planner, model=model)
+    if learns:
+        usual = replace(usual, protocol=protocol.with_a_share_of_controls(n))
     if isinstance(knowledge, Guess):
-        theta = knowledge.theta
-        _check_informative(planner, theta)
-        known = Knowledge.given(data, theta)
-        if isinstance(variation, Variation) and variation:
-            known = _with_variation(known, model, earlier, variation)
-        return planner, known, None
+        guess = knowledge.with_known_background()
+        usual = replace(usual, model=guess.model)
+        return usual, _guessed(usual, guess, earlier, variation), None
     if not model.family.can_be_fitted:
         raise StagewiseError("A model given by Ψ alone needs a guess at α and β to design from.")
     status = Status.of(fit.status) if fit else Status.NO_DATA
-    return planner, planner.assess(data, np.array([status]), fit.inference if fit else None, n), fit
+    known = usual.assess(
+        Observations.of(model, earlier), np.array([status]), fit.inference if fit else None, n
+    )
+    if fit and can_weigh and known.move[0] == Move.OPTIMISE:
+        return *background.with_background_learnt(planner, fit), fit
+    return usual, known, fit
 
 
-def _with_variation(
-    known: Knowledge, model: Model, earlier: Data, variation: Variation
-) -> Knowledge:
-    if model.family.has_scale or not model.family.can_be_fitted:
+def _guessed(planner: Planner, guess: Guess, earlier: Data, variation: Any) -> Knowledge:
+    _check_informative(planner, guess.theta)
+    if not (isinstance(variation, Variation) and variation):
+        return background.given(planner, earlier, guess.theta, None)
+    if planner.model.family.has_scale or not planner.model.family.can_be_fitted:
         raise StagewiseError(
             "A guess does not say how large this model's errors are, so the variation cannot be "
             "weighed against them. Plan from a fit, or without the variation."
         )
-    check_suits(variation, model)
-    rows = vessel_rows(model, earlier) if known.data.n.any() else known.data
+    check_suits(variation, planner.model)
     sds = np.array(list(variation.values().values()))[:, None]
-    return replace(known, data=rows, effects=RandomEffects.of(model.curve, known.theta, sds))
+    return background.given(planner, earlier, guess.theta, sds)
 
 
 def known_background(model: Model) -> Model:
@@ -204,11 +213,12 @@ def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
             )
         return Guess.at(values.fitted_model, values.inference.theta)
     if isinstance(values, Guess):
-        return Guess.at(known_background(values.model), values.theta)
-    if model is None or not isinstance(values, tuple | list | np.ndarray) or len(values) != 2:
-        pair = "a pair (α, β), " * bool(model)
+        return values.with_known_background()
+    size = len(model.curve.parameter_names) if model else 0
+    if model is None or not isinstance(values, tuple | list | np.ndarray) or len(values) != size:
+        pair = "a pair (α, β), " * (size == 2)
         raise StagewiseError(f"The {name} must be {pair}a Guess or a Fit, not {values!r}.")
-    return Guess(model, *values)
+    return Guess(model, *values[:2], others=tuple(values[2:]))
 
 
 def design_rows(model: Model, design: tuple[Any, Any] | Data, name: str) -> Data:
@@ -224,7 +234,8 @@ def design_rows(model: Model, design: tuple[Any, Any] | Data, name: str) -> Data
 
 
 def range_of(model: Model, doses: Array) -> tuple[float, float]:
-    doses = doses[doses > 0] if model.is_log else doses
+    is_above_0 = model.is_log or (model.family.is_proportional and not model.curve.informs_at_zero)
+    doses = doses[doses > 0] if is_above_0 else doses
     if np.unique(doses).size < 2:
         raise StagewiseError(
             "There are not two different doses to take a range from. Give the lowest and highest "
@@ -235,6 +246,11 @@ def range_of(model: Model, doses: Array) -> tuple[float, float]:
 
 def _check_informative(planner: Planner, theta: Theta) -> None:
     curve, (lower, upper) = planner.model.curve, planner.space(theta).ends()
+    for target in planner.criterion.targets if isinstance(curve, MeanCurve) else ():
+        if not np.isfinite(target.ratio(curve, theta).value[0]):
+            raise StagewiseError(
+                f"At this guess the curve never reaches {target.name}. Check both."
+            )
     if not np.isfinite(upper - lower)[0] or not isinstance(curve, TwoParameterCurve):
         return
     curve.check(float(lower[0]), float(upper[0]))
@@ -248,7 +264,11 @@ def _check_informative(planner: Planner, theta: Theta) -> None:
 def planned_rows(planner: Planner, solution: Solution) -> Observations:
     """A row for each dose of the stage. With variation, its `n` is that of one vessel."""
     stage, space, protocol = solution.stage, solution.space, planner.protocol
-    rows = space.rows(stage.doses, stage.counts * protocol.exposure)
+    counts = stage.counts * protocol.exposure
+    rows = space.rows(stage.doses, counts)
+    if space.model.background == "estimate":  # As a fit keeps them, with the controls apart.
+        rows = Observations.of_rows(known_background(space.model), stage.doses, counts, counts)
+    rows.controls = counts.sum() - rows.n.sum()
     if not (space.effects and protocol.vessel(planner.model.family)):
         return replace(rows, copies=np.ones_like(rows.n))
     return replace(rows, n=space.vessel_size * (rows.n > 0), copies=rows.n / space.vessel_size)
@@ -269,7 +289,7 @@ def _design(solution: Solution) -> tuple[Design, Array]:
         solution.criterion.name,
         Guess.at(space.model, space.theta),
         space.sensitivity_terms(problem, form, level),
-        saturation=space.saturation,
+        **space.variation_terms(),
         local=not solution.criterion.homogeneous,
         solver="classes" if isinstance(space, PaperSpace) else "exchange",
     )
@@ -281,25 +301,36 @@ def _forecast(
 ) -> tuple[Estimate, ...]:
     model = planner.model
     if fit and fit.inference:
-        now = fit.inference
+        after = fit.inference.after(added, n)
     elif model.family.has_scale or not model.family.can_be_fitted:
         return ()  # Without data, the size of the errors is unknown.
     else:
-        information = known.data.information(model.curve, known.theta, known.effects)
-        now = Inference(model, known.data, known.theta, information)
-    if known.effects and not fit:
-        day = known.effects.of_stage(model.curve, known.theta, added.x, added.n, added.copies)
-        after = replace(now, information=now.information + day)
-    else:
-        after = now.after(added, n)
+        after = _after_a_guess(planner, known, added)
     targets = reported_targets(model, planner.criterion.targets)
-    return tuple(Estimate.of(after, target) for target in targets)
+    return tuple(Estimate.of(after, target) for target in targets if target.name != "background")
+
+
+def _after_a_guess(planner: Planner, known: Knowledge, added: Observations) -> Inference:
+    model, theta, rows = planner.model, known.theta, known.varied or known.data
+    x, n, copies = added.x, added.n, added.copies
+    if model.background == "estimate":
+        x, n = np.vstack([x, model.to_x([0])]), np.vstack([n, [added.controls]])
+        copies = np.vstack([copies, [1]])
+    if known.effects:
+        day = known.effects.of_stage(model.curve, theta, x, n, copies)
+    else:
+        day = Observations(x, n, n).information(model.curve, theta)
+    return Inference(model, rows, theta, rows.information(model.curve, theta, known.effects) + day)
 
 
 def _repeats(planner: Planner, known: Knowledge, solution: Solution, loss: Array) -> float | None:
     """Losses fall in proportion to the information, so a ratio of losses is one of subjects."""
     problem = solution.problem
-    if np.count_nonzero(known.data.n) < 2 or not planner.criterion.homogeneous or known.effects:
+    if (
+        np.count_nonzero(known.data.n) < len(known.theta)
+        or not planner.criterion.homogeneous
+        or known.effects
+    ):
         return None
     subjects = (
         known.data.n.sum() / planner.protocol.exposure * (problem.loss(problem.earlier) / loss - 1)

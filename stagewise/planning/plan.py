@@ -147,7 +147,7 @@ class Plan(Displayed):
         return [Section("What it buys", gains), Section("Why these doses", why)]
 
     def _limits(self, estimate: Estimate) -> str:
-        target = Target.parse(estimate.name.rpartition(" ")[2])
+        target = Target.parse(estimate.name) or Target.parse(estimate.name.rpartition(" ")[2])
         has_unit = target and self.model.is_dose(target) and math.isfinite(estimate.upper)
         return with_unit(estimate.limits(), self.unit if has_unit else "")
 

@@ -62,6 +62,12 @@ def checked_range(
             f"{shown} reaches 0, which a log scale does not have. Start at the lowest dose above 0 "
             "(controls at dose 0 are a separate option), or use the linear scale."
         )
+    if model.family.is_proportional and not model.curve.informs_at_zero and low <= 0:
+        raise StagewiseError(
+            f"{shown} reaches 0, and with proportional errors a lower dose always tells more. "
+            "Start "
+            "at the lowest dose whose rate you can measure."
+        )
     if not model.curve.takes_scale and (high <= 0 or -math.inf < low < 0):
         raise StagewiseError(f"{shown} has negative concentrations. Start it at 0 or above.")
     return low, high
@@ -111,9 +117,16 @@ class Protocol(ProtocolRules):
     def fixed(self) -> dict[float, int]:
         """The doses and counts that are settled before any optimising."""
         fixed = dict(self.require)
-        if self.controls:
+        if self.controls and self.controls != "auto":
             fixed[0.0] = max(self.controls, fixed.get(0.0, 0))
         return fixed
+
+    def with_a_share_of_controls(self, n: int) -> "Protocol":
+        """For a stage that cannot weigh them yet, "auto" controls get about as much as one dose."""
+        if self.controls != "auto":
+            return self
+        spare = (n - sum(self.fixed.values())) // self.block - self.doses_to_add
+        return replace(self, controls=self.block * (max(spare // 8, 1) if spare > 3 else 0))
 
     @property
     def doses_to_add(self) -> int:

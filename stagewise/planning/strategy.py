@@ -11,7 +11,6 @@ import numpy as np
 
 from stagewise.arrays import Array, Batch, Values, clip, fractions
 from stagewise.design.criteria import Criterion, criterion_from
-from stagewise.design.paper.random_effects import RandomEffects
 from stagewise.design.problem import Problem, Support
 from stagewise.design.solve import optimise
 from stagewise.errors import StagewiseError, one_of, whole_number
@@ -19,8 +18,15 @@ from stagewise.fitting.existence import Status
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.variation.mixture import Mixture
-from stagewise.models import Model, Theta
-from stagewise.planning.dose_problem import SOLVERS, DesignSpace, space_class
+from stagewise.models import MeanCurve, Model, Theta
+from stagewise.planning.dose_problem import (
+    SOLVERS,
+    DesignSpace,
+    GeneralSpace,
+    effects_for,
+    space_class,
+)
+from stagewise.planning.missing_doses import missing_doses
 from stagewise.planning.protocol import MOST_SUBJECTS, Protocol, checked_range
 from stagewise.planning.under_protocol import Request, Stage, exact_stage
 from stagewise.planning.working_values import search_criterion, working_values
@@ -51,7 +57,9 @@ class Knowledge(Batch):
     inflation: Values = 1.0
     information: Any = None
     """That of the data at a trusted fit, where it is at hand."""
-    effects: RandomEffects | None = None
+    effects: Any = None
+    varied: Observations | None = None
+    """With effects, the same data with a row for each vessel."""
 
     @classmethod
     def given(cls, data: Observations, theta: Theta) -> "Knowledge":
@@ -95,6 +103,11 @@ class Planner:
             lows, highs = zip(*groups.values(), strict=True)
             dose_range = min(lows), max(highs)
             _check_for_groups(model, parsed, len(groups))
+            if protocol.controls == "auto" and not isinstance(model.curve, MeanCurve):
+                raise StagewiseError(
+                    f"For groups on a {model.name} curve, controls are not sized by the planner. "
+                    "Give their number."
+                )
             for each in set(groups.values()):
                 protocol.check(each)
         elif parsed.of_ratios or protocol.min_per_group:
@@ -136,20 +149,37 @@ class Planner:
     def trusts(self, fit: Inference) -> Array:
         """Whether the slope is clear, and goes the way that it was said to."""
         is_right_way = fit.slope * self.model.sign > 0 if self.model.direction else True
-        return np.asarray(fit.slope_is_clear & is_right_way)
+        is_trusted = fit.slope_is_clear & is_right_way
+        if isinstance(self.model.curve, MeanCurve):  # An absolute response may never be reached.
+            for target in self.criterion.targets:
+                is_trusted &= np.isfinite(target.ratio(self.model.curve, fit.theta).value)
+        return np.asarray(is_trusted)
 
     def request(self, n: Any) -> Request:
         n = whole_number(n, "The number of subjects, n,", most=MOST_SUBJECTS)
-        return Request(self.protocol, self.allowed, n, self.protocol.units(n, self.allowed))
+        allowed, units = self.allowed, self.protocol.units(n, self.allowed)
+        if allowed is not None and self.sizes_controls:
+            allowed = np.union1d(allowed, [0.0])
+        return Request(self.protocol, allowed, n, units)
 
-    def space(
-        self, theta: Theta, inflation: Values = 1.0, effects: RandomEffects | None = None
-    ) -> DesignSpace:
-        kind, vessel = (
-            space_class(self.model, self.solver),
-            self.protocol.block * self.protocol.exposure,
-        )
-        return kind(self.model, *self.dose_range, theta, inflation, effects, vessel)
+    @property
+    def sizes_controls(self) -> bool:
+        """Whether the planner may use dose 0, and it would tell something."""
+        is_open = self.protocol.controls == "auto" and self.dose_range[0] >= 0
+        return is_open and bool(self.model.is_informative(np.zeros(1))[0])
+
+    @property
+    def space_class(self) -> type[DesignSpace]:
+        is_beside_range = self.sizes_controls and self.dose_range[0] > 0
+        return space_class(self.model, self.solver, controls=is_beside_range)
+
+    def space(self, theta: Theta, inflation: Values = 1.0, effects: Any = None) -> DesignSpace:
+        vessel, kind = self.protocol.block * self.protocol.exposure, self.space_class
+        controls = self.sizes_controls and kind is GeneralSpace
+        return kind(self.model, *self.dose_range, theta, inflation, effects, vessel, controls)
+
+    def effects(self, theta: Theta, sds: Array, dispersion: Values = 1.0) -> Any:
+        return effects_for(self.space_class, self.model, theta, sds, dispersion)
 
     def assess(self, data: Observations, status: Array, fit: Inference | None, n: int) -> Knowledge:
         """Trust the fit where its slope is clear, and search everywhere else."""
@@ -160,7 +190,9 @@ class Planner:
             known.move[(status == Status.OK) & self.trusts(fit)] = Move.OPTIMISE
             known.theta = fit.theta.copy()
             known.information = fit.planning_information
-            known.effects = fit.effects if isinstance(fit, Mixture) else None
+            if isinstance(fit, Mixture):
+                known.effects = self.effects(fit.theta, fit.sds, fit.dispersion)
+                known.varied = fit.data
             known.inflation = fit.inflation if self.criterion.is_interval else 1.0
         if (which := np.flatnonzero(known.move == Move.SEARCH)).size:
             part = data[which]
@@ -184,7 +216,11 @@ class Planner:
         low, high = self.search_range()
         move = np.full(data.size, Move.SEARCH)
         untried = np.array([[low], [high]]) + np.zeros(data.size)
-        if self.request(n).units >= 3:
+        if isinstance(curve := self.model.curve, MeanCurve):
+            gap = missing_doses(curve, data, low, high)
+            is_open = np.isfinite(gap[0]) & (self.request(n).units >= 3)
+            move[is_open], untried = Move.EXTEND, np.where(is_open, gap, untried)
+        elif self.request(n).units >= 3:
             first, last = data.extent(data.n > 0)
             total = data.y.sum(axis=0)
             none = (total <= 0) | (status == Status.NO_RESPONSES)
@@ -201,11 +237,15 @@ class Planner:
 
     def solve(self, known: Knowledge, move: Move, n: int) -> Solution:
         """Plan for studies that all make the same move."""
+        if move == Move.LADDER and self.sizes_controls:
+            protocol = self.protocol.with_a_share_of_controls(n if self.search_range()[0] else 0)
+            return replace(self, protocol=protocol).solve(known, move, n)
         is_trusted = move == Move.OPTIMISE
         space = self.space(known.theta, known.inflation, known.effects if is_trusted else None)
         request = self.request(n)
         criterion = self.criterion if is_trusted else search_criterion(self.model, self.criterion)
-        earlier = space.information(known.data, known.information if is_trusted else None)
+        rows = known.varied if is_trusted and known.varied else known.data
+        earlier = space.information(rows, known.information if is_trusted else None)
         problem = space.problem(criterion, earlier, request.n * self.protocol.exposure)
         support = optimise(problem)
         rungs = self._rungs(known, move, request) if move >= Move.LADDER and request.units else None

@@ -11,6 +11,7 @@ from stagewise.display import exact, number
 from stagewise.errors import Notice
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.groups.fits import GroupFits
+from stagewise.models import MeanCurve
 from stagewise.models.binary import BinaryCurve
 from stagewise.planning.plan import Plan
 
@@ -95,6 +96,13 @@ def _expected(dose: Array, fit: Fit, plan: Plan | None) -> tuple[Array, Array, A
     else:
         return None
     mean, curve = model.expected(theta, dose), model.curve
+    if isinstance(curve, MeanCurve):
+        days = [
+            curve.varied(theta, dose, 3 * side * leeway, gain * leeway)
+            for side in (-1, 1)
+            for gain in (-2, 2)
+        ]
+        return mean, low + np.min(days, axis=0) - mean, high + np.max(days, axis=0) - mean
     if not isinstance(curve, BinaryCurve):
         return mean, low / (1 + 3 * leeway), high * (1 + 3 * leeway)
     c = np.clip(curve.link(np.array([low, high])), *curve.quantile(np.array([0.01, 0.99])))

@@ -101,6 +101,7 @@ def exact_stage(
         support, which = support[np.arange(problem.size)], np.flatnonzero(singular)
         support.loss[which] = np.inf
         support.improve(optimise(problem[which]), which)
+    problem = problem.for_whole_subjects()
     needs_spacing = (
         request.protocol.min_doses > 1 or request.cap < request.n // request.protocol.block
     )
@@ -150,6 +151,9 @@ def _from_candidates(
     for dose, subjects in protocol.fixed.items():
         is_fixed |= doses == dose
         most[doses == dose] = request.cap - subjects // protocol.block if dose else 0
+    if protocol.controls == "auto":  # Controls are neither capped, nor one of the doses.
+        is_fixed |= doses == 0
+        most[doses == 0] = units
     most[1:][doses[1:] == doses[:-1]] = 0
     if opened or request.allowed is None or protocol.min_doses > 1:
         form = problem.tangent(support.c, support.weights).form
@@ -195,6 +199,7 @@ def _candidates(
             above[0]
         )
         doses = allowed[np.clip(np.vstack([above, above - 1, near, spaced]), 0, allowed.size - 1)]
+    doses = np.vstack([doses, 0 * doses[: int(space.controls)]])
     return np.sort(np.vstack([doses, clip(fixed, space.low, space.high)[fixed[:, 0] != 0]]), axis=0)
 
 

@@ -1,4 +1,4 @@
-"""Working values of α and β for data that do not yet give a trustworthy fit.
+"""Working values of the parameters for data that do not yet give a trustworthy fit.
 
 Each is a posterior mean under a vague prior that is scaled to the dose range, so it is finite
 for any data, and the same whatever the unit of dose.
@@ -13,9 +13,13 @@ from stagewise.arrays import Array, clip, fractions
 from stagewise.design.criteria import Criterion, criterion_from
 from stagewise.errors import StagewiseError
 from stagewise.fitting.michaelis_menten import best_vmax
+from stagewise.fitting.nonlinear import search
+from stagewise.fitting.nonlinear.assessment import assess
+from stagewise.fitting.nonlinear.scoring import with_best_levels
 from stagewise.fitting.observations import Observations
 from stagewise.models import Curve, Gradient, Model, Theta
 from stagewise.models.binary import BinaryCurve
+from stagewise.models.mean_curve import MeanCurve, Role
 from stagewise.models.measured import LogLinear, MichaelisMenten
 
 _OVERHANG = 0.15
@@ -178,3 +182,39 @@ def _rates(
     km = np.exp((weights * log_km).sum(axis=0))
     vmax = best_vmax(data, km[None])[0][0]
     return np.stack([np.where(vmax > 0, vmax, 1.0), km])
+
+
+@_posterior_mean.register
+def _formula(
+    curve: MeanCurve, model: Model, data: Observations, low: float, high: float, n: int
+) -> Array:
+    top = np.full(data.size, high)
+    usual = search.plain_start(curve, data, top)
+    if not curve.family.has_scale:
+        best = assess(curve, data).best
+        return np.where(_is_usable(curve, best, low, high), best, usual)
+    axes = search.axes(curve, np.full(data.size, low or high / 3000), top, beyond=0)
+    thetas, heights = search.on_grid(curve, data, axes)
+    floor = 1e-6 * np.abs(np.where(heights > -np.inf, heights, 0)).max(axis=0) + 1e-300
+    weights, _ = _weights(
+        np.fmax(-np.maximum(data.measurements - 2, 0) / 2 * np.log(floor - heights), -1e300)
+    )
+    for row in axes:
+        size = np.exp((weights * np.log(np.abs(thetas[row]))).sum(axis=0))
+        if curve.free_roles[row] == Role.EXPONENT:
+            size = np.clip(size, 0.7, 3) * np.where(
+                (weights * thetas[row]).sum(axis=0) < -1e-9, -1, 1
+            )
+        usual[row] = size
+    fitted = with_best_levels(
+        curve, data, usual, data.n / np.maximum(curve.family.variance(data.rate), 1e-150)
+    )
+    return curve.in_order(np.where(_is_usable(curve, fitted, low, high), fitted, usual))
+
+
+def _is_usable(curve: MeanCurve, theta: Array, low: float, high: float) -> Array:
+    """Whether the curve changes across the range and, where it must be, is above 0 on it."""
+    means = curve.mean(theta, np.geomspace(low or high / 3000, high, 5)[:, None])
+    is_possible = (means.min(axis=0) > 0) | (curve.family.has_scale and not curve.is_proportional)
+    sizes = np.abs(means).max(axis=0)
+    return np.asarray(is_possible & (np.ptp(means, axis=0) > 1e-6 * sizes) & (sizes > 1e-100))

@@ -5,6 +5,7 @@ from collections import Counter
 from stagewise.display import listing, number, percent, plural
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.groups.fits import GroupFits
+from stagewise.models import MeanCurve
 from stagewise.options.variation import Variation
 from stagewise.store.snapshot import Snapshot
 from stagewise.version import __version__
@@ -33,6 +34,15 @@ def _fitting(state: Snapshot) -> list[str]:
         f"{described}, fitted to all stages together by maximum likelihood.",
         "Intervals are 95%: Fieller's for doses, and Wald's for other parameters.",
     ]
+    if isinstance(model.curve, MeanCurve):
+        how = "maximum likelihood" if not model.family.has_scale else "least squares"
+        how = "quasi-likelihood with a constant CV" if model.family.is_proportional else how
+        sentences = [
+            f"{described}, fitted to all stages together by {how}.",
+            "Intervals are 95%, by the delta method, on the log scale for doses"
+            + ", with Student's t" * model.family.has_scale
+            + ".",
+        ]
     if fit.variation:
         sentences = [f"{described}.", *_variation(fit, fit.variation)]
     elif fit.with_variation:
@@ -54,7 +64,11 @@ def _fitting(state: Snapshot) -> list[str]:
 def _groups(fits: GroupFits) -> list[str]:
     is_common = fits.slope == "common"
     curves = "shared one slope" if is_common else "each had a curve of their own"
-    limits = "Fieller's limits" if is_common else "delta-method limits on the log scale"
+    limits = (
+        "Fieller's limits"
+        if is_common and fits.model.curve.takes_scale
+        else "delta-method limits on the log scale"
+    )
     test = "Wald tests" if fits.law else "likelihood-ratio tests"
     sentences = [
         f"The {plural(len(fits), 'group')} {curves}."
@@ -75,8 +89,8 @@ def _groups(fits: GroupFits) -> list[str]:
 
 def _variation(fit: Fit | GroupFits, variation: Variation) -> list[str]:
     effects = "each stage and each vessel had a normal random effect on the linear predictor"
-    if fit.model.family.has_scale:
-        effects = "each stage had normal random effects on the logarithms of both parameters"
+    if not fit.model.curve.takes_scale:
+        effects = "each stage had normal random effects on the logarithms of the dose and the mean"
     sds = listing(f"{name} {number(sd, 2)}" for name, sd in variation.to_dict().items())
     how = f"Their standard deviations were taken as known ({sds})."
     if fit.analysis.variation == "estimate":
@@ -88,7 +102,8 @@ def _variation(fit: Fit | GroupFits, variation: Variation) -> list[str]:
         f"In the fit, {effects}.",
         how,
         "Estimates describe the curve averaged over these effects, and the 95% intervals are "
-        "Fieller's, inverted from that posterior.",
+        + "Fieller's, " * (not isinstance(fit.model.curve, MeanCurve))
+        + "inverted from that posterior.",
     ]
 
 
@@ -111,8 +126,14 @@ def _planning(state: Snapshot) -> list[str]:
     if others := len(state.counted_stages) - len(followed):
         sentences.append(f"The doses of {plural(others, 'other stage')} were chosen otherwise.")
     if any(plan.basis != "search" and not plan.design.local for plan in followed):
+        solvers = {plan.design.solver for plan in followed if plan.basis != "search"}
+        found = {
+            "classes": f"within the complete class of {_CITATION}",
+            "exchange": "by an exchange of doses",
+        }
         sentences.append(
-            f"Optimal designs were found within the complete class of {_CITATION}, counting the "
+            f"Optimal designs were found {' or '.join(found[each] for each in sorted(solvers))}, "
+            "counting the "
             "information of the earlier stages, checked by the equivalence theorem, and rounded to "
             "whole subjects."
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from stagewise.data import Data
 from stagewise.errors import StagewiseError
 from stagewise.fitting.existence import Status
 from stagewise.fitting.groups.fits import GroupFits, fit_grouped
-from stagewise.models import Target
+from stagewise.models import Model, Target
 from stagewise.options.groups import Grouping
 from stagewise.options.study import Analysis
 from stagewise.planning.goal import Goal
@@ -20,18 +21,18 @@ from stagewise.planning.groups.forecast import estimate_of, quantity_name, wides
 from stagewise.planning.groups.shares import apportioned
 from stagewise.planning.next_stage import plan
 from stagewise.planning.strategy import Planner
-from stagewise.planning.under_protocol import Stage
+from stagewise.simulation.one_by_one import CHUNK, drawn_stage
 from stagewise.simulation.policies import Fixed
 from stagewise.simulation.result import Simulation, parameter_columns
-from stagewise.simulation.trials import Outcome, as_data
-from stagewise.simulation.truth import World, in_vessels
+from stagewise.simulation.trials import Outcome
+from stagewise.simulation.truth import World
 
-CHUNK = 10
 Rows = list[tuple[str, float, int]]
 
 
 @dataclass(frozen=True)
 class GroupScenario:
+    model: Model
     planner: Planner
     grouping: Grouping
     worlds: Mapping[str, World]
@@ -66,7 +67,7 @@ class GroupScenario:
 
     def _fits(self, stages: list[Data]) -> GroupFits:
         data = Data.of_stages([*self.start.by_stage(), *stages])
-        return fit_grouped(self.planner.model, data, self.grouping, self.analysis)
+        return fit_grouped(self.model, data, self.grouping, self.analysis)
 
     def _trial(self, trial: int) -> tuple[dict[str, float], list[Data]]:
         stages: list[Data] = []
@@ -97,25 +98,13 @@ class GroupScenario:
 
     def _drawn(self, rows: Rows, seed: list[int]) -> Data:
         """Each group has random numbers of its own, so that policies meet the same subjects."""
-        protocol, family, parts = self.planner.protocol, self.planner.model.family, []
+        parts = []
         day = np.random.default_rng(seed).standard_normal(1)
         for g, (name, world) in enumerate(self.worlds.items(), start=1):
             if not (own := [row[1:] for row in rows if row[0] == name and row[2]]):
                 continue
-            stage, rng = (
-                Stage(*np.array(own, dtype=float).T[..., None]),
-                np.random.default_rng([*seed, g]),
-            )
-            has_vessels = (
-                world.variation or self.analysis.allows_for_variation
-            ) and not family.has_scale
-            if has_vessels and (size := protocol.vessel(family)):
-                stage = in_vessels(stage, size)
-            means = world.means(rng, stage.doses, day)
-            drawn = family.draw(
-                rng, means, stage.counts, int(stage.counts.sum()), self.sigma * protocol.exposure, 1
-            )
-            own_data = as_data(self.planner, stage, means[:, 0], drawn, 0)
+            rng = np.random.default_rng([*seed, g])
+            own_data = drawn_stage(self, world, np.array(own, dtype=float).T, rng, day)
             parts.append(Data(own_data.dose, own_data.n, own_data.response, group=name))
         whole = Data.of_stages(parts)
         return Data(whole.dose, whole.n, whole.response, group=whole.group)
@@ -128,7 +117,11 @@ class GroupScenario:
         row["responses"] = data.response.sum()
         for quantity in self.quantities():
             name, found = quantity_name(*quantity), estimate_of(fits, *quantity)
-            is_positive = quantity[2] or (fits.model.is_log and fits.model.is_dose(quantity[1]))
+            is_positive = (
+                quantity[2]
+                or fits.model.is_relative(quantity[1])
+                or (fits.model.is_log and fits.model.is_dose(quantity[1]))
+            )
             row[name], row[f"{name} default upper"] = found.value, found.upper
             row[f"{name} default lower"] = max(found.lower, 0) if is_positive else found.lower
         return row
@@ -180,5 +173,5 @@ class GroupSimulation(Simulation):
 
     @ignoring_float_errors
     def errors(self, target: str | None = None) -> Array:
-        scaled: Any = self.model.to_x if self.model.is_dose(self.target(target)) else np.asarray
+        scaled = partial(self.model.on_own_scale, self.target(target))
         return np.asarray(scaled(self.estimates(target)) - scaled(self.true_value(target)))

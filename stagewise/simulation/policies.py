@@ -1,7 +1,8 @@
 """Policies: the rules that choose each stage of a simulated study."""
 
 import typing
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class History:
 
     `doses`, `n` and `responses` have a column for each group run so far; a group with n = 0 is
     padding. `responses` are sums over the group. α and β are NaN unless the status is "ok".
+    They are the first two of `parameters`, which has them all by name.
     """
 
     stage: int
@@ -35,6 +37,7 @@ class History:
     status: Array
     alpha: Array
     beta: Array
+    parameters: Mapping[str, Array] = field(default_factory=dict)
 
 
 class Policy(typing.Protocol):
@@ -142,9 +145,14 @@ class Chooser:
             state.stage,
             *rows,
             STATUS_LABELS[state.status],
-            *state.fit.theta[:2],
+            state.fit.theta[0],
+            state.fit.theta[:2][-1],
+            dict(zip(self.planner.model.curve.parameter_names, state.fit.theta, strict=True)),
         )
-        answer, size = policy(history, n), state.data.size
+        return self.checked(policy(history, n), state.stage, state.data.size, n)
+
+    def checked(self, answer: Any, stage: int, size: int, n: int) -> Stage:
+        """A policy's answer for `size` trials."""
         try:
             doses, counts = np.broadcast_arrays(
                 *(np.asarray(part, dtype=float) for part in answer), np.zeros((size, 1))
@@ -158,12 +166,12 @@ class Chooser:
             )
         if np.any(counts < 0) or np.any(counts % 1 != 0) or np.any(counts.sum(axis=1) != n):
             raise StagewiseError(
-                f"At stage {state.stage} the policy's counts are not whole numbers that sum to {n}."
+                f"At stage {stage} the policy's counts are not whole numbers that sum to {n}."
             )
         low, high = self.planner.dose_range
         if not np.all(((doses >= low) & (doses <= high) | (doses == 0)) | (counts == 0)):
             raise StagewiseError(
-                f"At stage {state.stage} the policy chose a dose outside {low:g} to {high:g}."
+                f"At stage {stage} the policy chose a dose outside {low:g} to {high:g}."
             )
         # A dose that no subject gets may be anything, so one that is used stands in for it.
         used = np.take_along_axis(doses, counts.argmax(axis=1)[:, None], axis=1)

@@ -18,7 +18,12 @@ from stagewise.simulation.truth import World
 
 
 def parameter_columns(model: Model) -> list[str]:
-    return ["alpha", "beta", *model.curve.parameter_names[2:]]
+    names = model.curve.parameter_names
+    return (
+        ["alpha", "beta"]
+        if len(names) == 2 and model.kind != "measurement" and not model.fixed
+        else list(names)
+    )
 
 
 class Figure(NamedTuple):
@@ -160,9 +165,10 @@ class Simulation(Displayed):
         True
         """
         named = self.target(target)
-        true = self.true_value(named.name)
-        on_scale = self.model.to_x(true) if self.model.is_dose(named) else true
-        return np.asarray(named.ratio(self.model.curve, self.theta).value - on_scale)
+        true, value = self.true_value(named.name), named.ratio(self.model.curve, self.theta).value
+        if not self.model.is_log:
+            value = self.model.on_own_scale(named, value)
+        return np.asarray(value - self.model.on_own_scale(named, true))
 
     def interval(self, target: str | None = None, method: str | None = None) -> tuple[Array, Array]:
         """Each trial's lower and upper 95% limits; for a dose, in dose units.
@@ -176,7 +182,8 @@ class Simulation(Displayed):
         >>> bool((lower < upper).all())
         True
         """
-        key = f"{self.target(target).name} {method or (*self.methods, 'fieller')[0]}"
+        method = self.model.interval_method(method or (*self.methods, "fieller")[0])
+        key = f"{self.target(target).name} {method}"
         if f"{key} lower" not in self.columns:
             raise StagewiseError(
                 f'This simulation has no "{key}" interval. Ask for it with `targets` and '
@@ -185,7 +192,12 @@ class Simulation(Displayed):
         return self.columns[f"{key} lower"], self.columns[f"{key} upper"]
 
     def target(self, name: str | None = None) -> Target:
-        return self.targets[0] if name is None else Target.named(name)
+        if name is None:
+            return self.targets[0]
+        named = Target.named(name)
+        return next(
+            (each for each in self.targets if each.name.lower() == named.name.lower()), named
+        )
 
     @ignoring_float_errors
     def summary(self) -> Summary:
@@ -203,8 +215,7 @@ class Simulation(Displayed):
                 figures[f"{name} {method} coverage"] = Figure.mean(
                     (lower <= true) & (true <= upper)
                 )
-                if self.model.is_dose(target):
-                    lower, upper = self.model.to_x(lower), self.model.to_x(upper)
+                lower, upper = (self.model.on_own_scale(target, end) for end in (lower, upper))
                 figures[f"{name} {method} median width"] = Figure.median(upper - lower)
                 figures[f"{name} {method} unbounded"] = Figure.mean(np.isinf(upper - lower))
         figures["subjects"] = Figure.mean(self.subjects)
@@ -212,15 +223,16 @@ class Simulation(Displayed):
             figures["responses"] = Figure.mean(self.responses)
         figures["no finite fit"] = Figure.mean(self.columns["status"] != Status.OK)
         truths = ", ".join(f"{t.name} {number(self.true_value(t.name))}" for t in self.targets)
-        scale = f" Errors and widths of doses are in {self.model.scale} dose." * self.model.is_log
+        scale = self.model.scale if self.model.is_log else "ln" * self.model.curve.is_relative(None)
+        scale = f" Errors and widths of doses are in {scale} dose." * bool(scale)
         if self.world.variation:
             truths += f", averaged over days and vessels ({self.world.variation})"
-        title = f"{plural(self.alpha.size, 'trial')} of {self.model}, seed {self.seed}"
+        title = f"{plural(self.subjects.size, 'trial')} of {self.model}, seed {self.seed}"
         return Summary(title, figures, f"True {truths}.{scale}")
 
     def to_dict(self) -> dict[str, Any]:
         truths = {target.name: self.true_value(target.name) for target in self.targets}
-        head = {"trials": self.alpha.size, "seed": self.seed, "truth": strict_json(truths)}
+        head = {"trials": self.subjects.size, "seed": self.seed, "truth": strict_json(truths)}
         return {**head, "summary": self.summary().to_dict()}
 
     def to_frame(self) -> Any:

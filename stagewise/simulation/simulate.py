@@ -23,10 +23,11 @@ from stagewise.options.protocol import WholeProtocol
 from stagewise.options.study import Analysis, SimulationKeywords
 from stagewise.options.variation import Variation
 from stagewise.planning.goal import Goal, goal_targets
-from stagewise.planning.next_stage import as_guess, planner_for, range_of
+from stagewise.planning.next_stage import as_guess, known_background, planner_for, range_of
 from stagewise.planning.protocol import Protocol
 from stagewise.planning.strategy import Planner
-from stagewise.simulation.groups import CHUNK, GroupScenario
+from stagewise.simulation.groups import GroupScenario
+from stagewise.simulation.one_by_one import CHUNK, BackgroundScenario
 from stagewise.simulation.policies import Chooser, Fixed, Policy
 from stagewise.simulation.result import Simulation
 from stagewise.simulation.trials import Outcome, Scenario
@@ -76,8 +77,8 @@ def simulate(
 
     Args:
         model: The curve that each study fits.
-        truth: (α, β), or a `Guess` or `Fit`, whose model may differ from the one fitted. For
-            groups, a dict of them by name, or `GroupFits`.
+        truth: (α, β), the parameters by name, or a `Guess` or `Fit`, whose model may differ from
+            the one fitted. For groups, a dict of them by name, or `GroupFits`.
         stages: The subjects in each stage, as in [24, 24, 24].
         dose_range: The lowest and highest dose that can be run, in dose units. By default, the span
             of the levels or of `start`.
@@ -89,6 +90,7 @@ def simulate(
         start: Data that every trial begins with.
         goal: Stops each trial early.
         sigma: The error of one measurement, in its own unit; by default the fit's, or else 1.
+            If the truth's errors are proportional it is their CV, and 0.1 by default.
         true_variation: How days and vessels really differ; by default as a `Fit` found, or else
             not at all. A pair or a `Guess` is then the curve of a typical vessel. The true values
             are those of the average over days and vessels, which is what a `Fit` describes.
@@ -106,14 +108,11 @@ def simulate(
     >>> round(result.summary()["ED90 rmse"].value, 1)
     0.1
     """
-    if (
-        not isinstance(model, Model)
-        or not model.family.can_be_fitted
-        or model.background == "estimate"
-    ):
+    if not isinstance(model, Model) or not model.family.can_be_fitted:
         raise StagewiseError(
-            "A simulation needs a Model that can be fitted, with any background as a fixed number."
+            'A simulation needs a Model that can be fitted, such as Model("logit").'
         )
+    truth = _by_name(model, truth)
     rules: dict[str, Any] = dict(options)
     analysis = Analysis(**{name: rules.pop(name) for name in declared(Analysis) if name in rules})
     protocol, goal = Protocol.of(rules), goal or Goal()
@@ -125,18 +124,18 @@ def simulate(
     )
     if not truths or (grouping.chosen() and not is_grouped):
         raise StagewiseError('Groups need a truth for each, as in {"S": (-3, 3), "R": (-5, 3)}.')
-    true = {name: as_guess(each, "truth", model) for name, each in truths.items()}
+    true = {name: _true_curve(model, each) for name, each in truths.items()}
     first, earlier = next(iter(true)), _starting_data(model, start)
     if dose_range is None:
         dose_range = range_of(model, np.array(protocol.levels or earlier.dose))
-    model = model.scaled_for(protocol.levels or dose_range).sloping(true[first].beta)
+    model = model.scaled_for(protocol.levels or dose_range).sloping(true[first].beta or 0)
     if is_grouped:
         fits = fit_grouped(model, earlier, grouping, analysis)
         if set(fits) != set(true):
             raise StagewiseError("Every group of `start` needs a truth. Give one for each.")
         planner = planner_for(fits, dose_range, criterion, protocol)
     else:
-        planner = Planner.of(model, dose_range, criterion, protocol)
+        planner = Planner.of(known_background(model), dose_range, criterion, protocol)
     planner.search_range()
     for each in true.values():
         _check_truth(each, planner)
@@ -152,19 +151,21 @@ def simulate(
         "analysis": analysis,
         "seed": checked_seed(seed),
     }
-    methods = tuple(one_of(name, METHODS, "interval method") for name in _several(intervals))
+    asked = tuple(one_of(name, METHODS, "interval method") for name in _several(intervals))
+    methods = tuple(dict.fromkeys(map(model.interval_method, asked)))
     scenario: Scenario | GroupScenario
     if is_grouped:
-        own = _for_groups(policy, planner, guess, methods)
+        own = _for_groups(policy, planner, guess, asked)
         scenario, size = (
-            GroupScenario(grouping=grouping, worlds=worlds, policy=own, **shared),
+            GroupScenario(model=model, grouping=grouping, worlds=worlds, policy=own, **shared),
             CHUNK,
         )
     else:
         first_guess = None if guess is None else as_guess(guess, "guess", model)
         chooser = Chooser.of(policy, planner, worlds[""].average, first_guess, earlier, sum(sizes))
-        scenario = Scenario(chooser=chooser, world=worlds[""], methods=methods, **shared)
-        size = _chunk_size(scenario)
+        kind = BackgroundScenario if model.background == "estimate" else Scenario
+        scenario = kind(chooser=chooser, world=worlds[""], methods=methods, **shared)
+        size = _chunk_size(scenario) if kind is Scenario else CHUNK
     trials = whole_number(trials, "The number of trials", most=MOST_TRIALS)
     keep = whole_number(keep, "keep", least=0)
     jobs = [
@@ -175,6 +176,23 @@ def simulate(
     return _gathered(
         scenario, with_bar(outcomes, "Simulating", len(jobs)) if progress else outcomes
     )
+
+
+def _by_name(model: Model, truth: Truth) -> Truth:
+    """A dict of numbers holds one curve's parameters, and any other dict holds groups."""
+    if isinstance(truth, dict) and truth and all(map(np.isscalar, truth.values())):
+        return Guess.of(model, **truth)
+    return truth
+
+
+def _true_curve(model: Model, truth: Truth) -> Guess:
+    truth = _by_name(model, truth)
+    if model.background == "estimate" and not isinstance(truth, Guess | Fit):
+        raise StagewiseError(
+            "To estimate a background, the truth needs one. Give it as Guess.of(model, alpha=…, "
+            "beta=…, background=0.1), or use a fixed background."
+        )
+    return as_guess(truth, "truth", model)
 
 
 def _for_groups(policy: Any, planner: Planner, guess: Any, methods: tuple[str, ...]) -> str | Fixed:
@@ -200,7 +218,8 @@ def _several(names: Sequence[str]) -> Sequence[str]:
 
 
 def _check_truth(truth: Guess, planner: Planner) -> None:
-    if truth.model.family != planner.model.family:
+    true, fitted = truth.model.family, planner.model.family
+    if true.kind != fitted.kind and not (true.has_scale and fitted.has_scale):
         raise StagewiseError(
             f"A {truth.model.name} truth cannot give data for {planner.model.name}. Choose one "
             "with the same kind of response."
@@ -231,11 +250,12 @@ def _starting_data(model: Model, start: Any) -> Data:
 def _sigma(model: Model, truth: Truth, sigma: float | None) -> float:
     if sigma is not None and not model.family.has_scale:
         raise StagewiseError(
-            f"sigma is the error of a rate, and {model.name} has none. Leave it out."
+            f"sigma is the error of a measurement, and {model.name} has none. Leave it out."
         )
     if sigma is None and isinstance(truth, Fit) and truth.pearson and truth.df:
         return float(np.sqrt(truth.pearson / truth.df))
-    return 1.0 if sigma is None else positive_number(sigma, "sigma")
+    usual = 0.1 if getattr(truth, "model", model).family.is_proportional else 1.0
+    return usual if sigma is None else positive_number(sigma, "sigma")
 
 
 def _targets(planner: Planner, names: Sequence[str]) -> tuple[Target, ...]:

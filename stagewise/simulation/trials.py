@@ -102,6 +102,7 @@ class _Histories(Batch):
         data.within, data.measurements = self.within, self.measurements
         found = maximum_likelihood(model.curve, data, self.earlier_fit)
         fit, self.earlier_fit = Inference.at(model, data, found.theta), found.theta
+        fit.unreached = found.unreached
         needs_intervals = scenario.goal.precision or scenario.planner.criterion.is_interval
         if model.family.has_scale or needs_intervals or stage > len(scenario.stages):
             goodness = GoodnessOfFit.of(model.curve, data, found.theta)
@@ -204,9 +205,9 @@ def _grown(
 def as_data(planner: Planner, stage: Stage, means: Array, drawn: Responses, trial: Any) -> Data:
     doses, counts = stage.doses[:, 0], stage.counts[:, 0].astype(int)
     if drawn.errors is not None:
-        return Data(
-            np.repeat(doses, counts), response=np.repeat(means, counts) + drawn.errors[:, trial]
-        )
+        each = np.repeat(means, counts)
+        errors = drawn.errors[:, trial] * (each if drawn.are_relative else 1)
+        return Data(np.repeat(doses, counts), response=each + errors)
     exposure = planner.protocol.exposure
     return Data(doses, counts * exposure, drawn.total[:, trial]).take(counts > 0)
 
@@ -219,7 +220,11 @@ def _final(scenario: Scenario, state: TrialState) -> dict[str, Array]:
         assert isinstance(model.curve, LinearPredictorCurve)
         theta[:, which] = penalised(model.curve, state.data[which])
     # Firth's curve is level where nothing varies, so there the search's prior is the penalty.
-    if (which := np.flatnonzero(~(np.abs(theta[1]) > 0))).size:
+    if (
+        which := np.flatnonzero(
+            ~(np.abs(theta[1] if model.curve.takes_scale else theta.sum(axis=0)) > 0)
+        )
+    ).size:
         theta[:, which] = working_values(model, state.data[which], *scenario.planner.search_range())
     columns = {**dict(zip(parameter_columns(model), theta, strict=True)), "status": status}
     if scenario.analysis.variation == "estimate":
@@ -234,7 +239,7 @@ def _final(scenario: Scenario, state: TrialState) -> dict[str, Array]:
             limits = np.array([[-np.inf], [np.inf]]) + np.zeros(status.size)
             if ok.size:
                 limits[:, ok] = fitted.interval(target, method, 0.95)[1:]
-            if model.is_log and model.is_dose(target):
+            if (model.is_log and model.is_dose(target)) or model.is_relative(target):
                 limits = np.maximum(limits, 0)
             for side, values in zip(("lower", "upper"), limits, strict=True):
                 columns[f"{target.name} {method} {side}"] = values

@@ -1,7 +1,6 @@
 """The world in which trials are run: a true curve, and how days and vessels move it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -62,6 +61,7 @@ class World:
             value = curve.locate(self.typical.theta[:, 0], c)
         return float(model.to_dose(value) if model.is_dose(target) else value)
 
+    @ignoring_float_errors
     def means(self, rng: np.random.Generator, doses: Array, shared: Array | None = None) -> Array:
         """On one day of each trial, for a vessel at each dose. Groups are given their `shared`
         day."""
@@ -70,9 +70,8 @@ class World:
         day, gain = own.standard_normal((2, doses.shape[1]))
         day = day if shared is None else shared
         shift = sds.stage * day + sds.vessel * own.standard_normal(doses.shape)
-        model: Any = self.typical.model
-        theta = model.curve.shifted(self.typical.theta, shift, sds.gain * gain - sds.gain**2 / 2)
-        return np.asarray(model.expected(theta, doses))
+        model, gain = self.typical.model, sds.gain * gain - sds.gain**2 / 2
+        return model.curve.varied(self.typical.theta, model.to_x(doses), shift, gain)
 
 
 def in_vessels(stage: Stage, size: int) -> Stage:

@@ -41,6 +41,8 @@ def reading(what: str) -> Iterator[None]:
 def fingerprint(data: Data) -> str:
     """The same for the same results, however the file was sorted or saved."""
     rows = np.stack([data.dose, data.n, data.response]) + 0.0
+    if data.sd is not None:
+        rows = np.vstack([rows, np.nan_to_num(data.sd, nan=-1)])
     if data.group is not None:
         parts = sorted((name, fingerprint(own)) for name, own in data.by_group().items())
         return hashlib.sha256(repr(parts).encode()).hexdigest()

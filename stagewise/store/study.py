@@ -384,15 +384,14 @@ class Study(Displayed):
     def to_csv(self) -> str:
         """The results that count, one row each, with their stage, source and latest note."""
         state = self.snapshot()
+        columns = state.data.to_dict()
+        signed = {s.number: (s.data.source, s.versions[-1].reason) for s in state.counted_stages}
+        more = list(columns)[3:] or ["group"] * bool(state.groups)
         rows = (
-            (stage.number, *row, stage.data.source, stage.versions[-1].reason)
-            for stage in state.counted_stages
-            for row in zip(*stage.data.to_dict().values(), strict=True)
+            (number, *("" if cell is None else cell for cell in row), *signed[number])
+            for number, *row in zip(state.data.stage.tolist(), *columns.values(), strict=True)
         )
-        return csv_text(
-            ["stage", "dose", "n", "responses", *["group"] * bool(state.groups), "source", "note"],
-            rows,
-        )
+        return csv_text(["stage", "dose", "n", "responses", *more, "source", "note"], rows)
 
     @reading("the settings")
     def _settings(self, session: Session) -> Settings:

@@ -44,7 +44,7 @@ def next_plan(
     if n is None:
         planner = Planner.of(settings.planner.model, dose_range, criterion, protocol)
         n = stage_size(progress(settings.goal, state.fit, planner), planner, state.last_stage_size)
-    if guess is not None:
+    if guess is not None and not isinstance(guess, Guess):
         guess = as_guess(guess, "guess", settings.model)
     plan = plan_stage(
         guess or state.fit,

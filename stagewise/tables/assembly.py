@@ -17,7 +17,7 @@ from stagewise.tables.doses import read_doses
 from stagewise.tables.grouping import Results, are_the_same_subjects, check_one_experiment
 from stagewise.tables.headers import Header, Role
 from stagewise.tables.raw_cells import MOST_ROWS, row_list, too_large
-from stagewise.tables.responses import read_responses
+from stagewise.tables.responses import read_deviations, read_responses
 from stagewise.tables.table import NoResultsError, Table
 
 
@@ -41,6 +41,10 @@ def results_of(
     dose, unit = _doses(table, columns, model, options)
     columns = leftovers.settle(table, columns, dose, model, options)
     n, y, how = read_responses(table, columns, model.family, options)
+    sd = None
+    if columns.spread:
+        sd, how_spread = read_deviations(table, columns, n[0], options)
+        how += how_spread
     unused = [
         h for h in columns.unused(table) if h not in map(table.named, options.get("where") or ())
     ]
@@ -75,6 +79,7 @@ def results_of(
         y,
         stage=stage[row],
         group=None if group is None else group[row],
+        sd=None if sd is None else sd[row],
         same_subjects=are_the_same_subjects(table, by, results),
         notes=[f"{summary}.", *unread, *table.notes],
         source=source,

@@ -23,6 +23,8 @@ class Columns:
     n: list[Header] = field(default_factory=list)
     alive: Header | None = None
     frequency: Header | None = None
+    spread: Header | None = None
+    """The SD or the standard error of a mean."""
 
     @property
     def response(self) -> Header | None:
@@ -35,7 +37,12 @@ class Columns:
 
     @property
     def used(self) -> list[Header]:
-        return [self.dose, *self.responses, *self.n, *filter(None, (self.alive, self.frequency))]
+        return [
+            self.dose,
+            *self.responses,
+            *self.n,
+            *filter(None, (self.alive, self.frequency, self.spread)),
+        ]
 
     def unused(self, table: Table) -> list[Header]:
         used = [part for header in self.used for part in (header, *header.parts)]
@@ -63,9 +70,20 @@ def choose(table: Table, family: Family, options: ReadOptions) -> Columns:
     elif family.has_ceiling and not has_n and not any(h.firm for h in _with_role(free, Role.N)):
         responses, alive = _with_the_rest(table, free, responses, alive)
     free = [header for header in free if header not in (*responses, alive)]
+    spread = _spread(table, free, options) if family.has_scale and len(responses) == 1 else None
     if has_n or frequency or (family.has_scale and len(responses) > 1):
-        return Columns(dose, responses, [n] if n else [], None if responses else alive, frequency)
-    return Columns(dose, responses, _subjects(table, free, responses), alive)
+        return Columns(
+            dose, responses, [n] if n else [], None if responses else alive, frequency, spread
+        )
+    return Columns(dose, responses, _subjects(table, free, responses), alive, spread=spread)
+
+
+def _spread(table: Table, free: list[Header], options: ReadOptions) -> Header | None:
+    if name := options.get("sd_column"):
+        return table.named(name)
+    spreads = [h for h in free if h.is_spread and table.numbers_if_any(h) is not None]
+    deviations = [header for header in spreads if not header.is_standard_error]
+    return _only(table, deviations or spreads, "standard deviation", "--sd-column")
 
 
 def _with_the_rest(
@@ -145,11 +163,15 @@ def _dose(table: Table, free: list[Header]) -> Header:
     raise _missing(table, "dose")
 
 
-def _replicates(headers: list[Header], roles: set[Role]) -> list[list[Header]]:
+def _replicates(
+    headers: list[Header], roles: set[Role], *, by_letter: bool = False
+) -> list[list[Header]]:
     """Runs of columns such as s1, s2, s3. Other numbers, such as 24 and 48, may be times."""
     runs = defaultdict(list)
     for header in headers:
-        if (numbered := header.numbered()) and header.role in roles:
+        if (
+            numbered := header.numbered() or (by_letter and header.lettered())
+        ) and header.role in roles:
             runs[numbered[0]].append((numbered[1], header))
     return [
         [header for _, header in run]
@@ -162,9 +184,9 @@ def _responses(
     table: Table, free: list[Header], family: Family
 ) -> tuple[list[Header], Header | None]:
     named, alive = _with_role(free, Role.RESPONSE), _with_role(free, Role.ALIVE)
-    runs = _replicates(free, {Role.RESPONSE})
+    runs = _replicates(free, {Role.RESPONSE}, by_letter=family.has_scale)
     if not runs and not any(header.firm for header in named) and not alive:
-        runs = _replicates(free, _MAY_BE_REPLICATES)
+        runs = _replicates(free, _MAY_BE_REPLICATES, by_letter=family.has_scale)
     if len(runs) == 1:
         return runs[0], None
     if family.has_ceiling and not all(header.is_share for header in named + alive):
@@ -175,6 +197,10 @@ def _responses(
         named = [header for header in named if not _has_fractions(table, header)] or named
     if not named and family.has_scale:
         named = [header for header in free if header.is_mean]
+    if family.has_scale and (twins := _under_one_name(table, free, named)):
+        return twins, None
+    if not named and family.kind == "measurement":  # What was measured can have any name.
+        named = [h for h in free if h.role == Role.UNKNOWN and table.numbers_if_any(h) is not None]
     response = _only(table, named, "response", "--response-column")
     survivors = (
         None
@@ -185,6 +211,19 @@ def _responses(
         hints = (other_model(table, header, family) for header in free)
         raise NoResultsError(_missing(table, "response", next(filter(None, hints), "")))
     return [response] if response and (response.firm or not survivors) else [], survivors
+
+
+def _under_one_name(table: Table, free: list[Header], named: list[Header]) -> list[Header]:
+    """Replicates side by side that all have the response's name, or of which only the first has."""
+    if not named:
+        return []
+    run = named[:1]
+    for header in free[free.index(named[0]) + 1 :]:
+        is_twin = header.name in ("", named[0].name) and table.numbers_if_any(header) is not None
+        if not is_twin or header.index != run[-1].index + 1:
+            break
+        run.append(header)
+    return run if len(run) > 1 and set(named) <= set(run) else []
 
 
 def _has_fractions(table: Table, header: Header) -> bool:

@@ -7,7 +7,6 @@ from enum import Enum, auto
 
 from stagewise import units
 from stagewise.models import Family
-from stagewise.models.families import BINOMIAL, NORMAL, POISSON
 from stagewise.tables.spellings import plain
 
 
@@ -63,11 +62,6 @@ _COUNT = _words(
     "foci micronuclei"
 )
 _RATE = _words("rate velocity activity v0 vo")
-_OF_FAMILY: dict[Family, tuple[frozenset[str], frozenset[str]]] = {
-    BINOMIAL: (_BINARY, _words("r count status go effect") | CYCLES),
-    POISSON: (_COUNT, _BINARY | _words("number alive survivor total")),
-    NORMAL: (_RATE, _words("v signal")),
-}
 _ALIVE = _words(
     "alive survived survivor surviving survival live living negative neg nonresponder mobile "
     "failure healthy incorrect wrong"
@@ -79,10 +73,18 @@ MEASURED = _words(
     "inhibition viability absorbance od fluorescence luminescence rfu rlu growth length mass "
     "biomass weight yield"
 )
+_OF_KIND = {
+    "binary": (_BINARY, _words("r count status go effect") | CYCLES),
+    "count": (_COUNT, _BINARY | _words("number alive survivor total")),
+    "rate": (_RATE, _words("v signal")),
+    "measurement": (MEASURED | _RATE | _words("signal"), _words("effect value survival binding")),
+}
+"""The words that name a family's response, and those that hint at it."""
+_DEVIATION, _ERROR = _words("sd std stdev stddev deviation"), _words("se sem stderr error")
 _FREQUENCY = _words("freq frequency frequencies")
 _SHARE = _words("% percent percentage pct perc proportion prop fraction frac")
 _SPREAD = _words(
-    "sd se sem std stdev stddev cv variance var deviation error corrected expected fitted "
+    "sd se sem stderr std stdev stddev cv variance var deviation error corrected expected fitted "
     "predicted probit logit"
 )
 _MEAN = _words("mean average avg median sum")
@@ -151,6 +153,14 @@ class Header:
         return bool(self.words & _MEAN - _words("sum")) and not self.words & _SPREAD
 
     @property
+    def is_spread(self) -> bool:
+        return bool(self.words & (_DEVIATION | _ERROR))
+
+    @property
+    def is_standard_error(self) -> bool:
+        return bool(self.words & _ERROR)
+
+    @property
     def is_negated(self) -> bool:
         return bool(self.words & {"not", "non"})
 
@@ -158,6 +168,15 @@ class Header:
         """The stem and number of a name such as `rep 2`."""
         match = re.fullmatch(r"(\D*?)[\s_.#-]*(\d{1,2})(\s*[(\[].*)?", plain(self.name))
         return (match[1], int(match[2])) if match and not self.words & TIME else None
+
+    def lettered(self) -> tuple[str, int] | None:
+        """The same for a name such as `B` or `well B`. With another stem it may be a compound."""
+        match = re.fullmatch(r"(?:(\w+)[\s_.#-]+)?([a-l])", plain(self.name))
+        if match and (
+            not match[1] or self.role in (Role.REPLICATE, Role.INCIDENTAL, Role.RESPONSE)
+        ):
+            return match[1] or "", ord(match[2]) - ord("a") + 1
+        return None
 
     def __str__(self) -> str:
         return f'"{self.name}"' if self.name else f"column {self.index + 1}"
@@ -179,10 +198,18 @@ def _parted(words: list[str]) -> Iterator[str]:
 
 
 def _role(words: frozenset[str], text: str, family: Family) -> tuple[Role, bool]:
-    firm_response, weak_response = _OF_FAMILY.get(family, _OF_FAMILY[BINOMIAL])
+    firm_response, weak_response = _OF_KIND.get(family.kind, _OF_KIND["binary"])
     binary, alone = family.has_ceiling, len(words - _SHARE) <= 1
     negated, spared = bool(words & {"not", "non"}), bool(words & (_ALIVE | THRIVING))
     rules = [
+        (
+            family.has_scale
+            and "%" in text
+            and words & {"control", "ctrl", "untreated", "vehicle"}
+            and not words & (_SPREAD | _MEAN | _DOSE),
+            Role.RESPONSE,
+            True,
+        ),
         (words & _SPREAD, Role.SUMMARY, True),
         (words & {"unit", "units"} and words <= {"unit", "units", "of", *_DOSE}, Role.UNIT, True),
         (words & _DOSE and not words & {"group", "inhibitor", "enzyme", "id"}, Role.DOSE, True),

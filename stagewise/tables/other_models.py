@@ -3,7 +3,7 @@
 import numpy as np
 
 from stagewise.models import Family
-from stagewise.models.families import FAMILIES, NORMAL
+from stagewise.models.families import FAMILIES
 from stagewise.tables.headers import MEASURED, Header, Role
 from stagewise.tables.table import Table
 
@@ -19,18 +19,24 @@ def other_model(table: Table, header: Header, family: Family) -> str:
     is_negative = values is not None and bool(np.any(values < 0))
     is_signal = header.words & MEASURED or {"%", "control"} <= header.words
     if is_signal and family.has_scale:
-        return f"If {header} is a rate, name it with --response-column."
+        return (
+            f"If {header} is a rate, name it with --response-column. For an IC50, use --model hill."
+        )
     if is_signal:
         return (
-            f"{header} looks like a measurement, not a count of subjects that responded. The only "
-            "curve for measurements is --model michaelis-menten, which rises from 0; there is none "
-            "yet for one that runs between two plateaus, as for an IC50."
+            f"{header} looks like a measurement, not a count of subjects that responded: use "
+            "--model hill."
         )
     for other in FAMILIES:
         seen = Header.of(header.index, header.name, other)
         is_its_own = seen.firm and seen.role in (Role.RESPONSE, Role.ALIVE)
-        if other != family and is_its_own and not (header.firm and header.role == seen.role):
+        if (
+            other.kind != family.kind
+            and is_its_own
+            and not (header.firm and header.role == seen.role)
+        ):
             return _looks_like(header, other)
     if not family.has_scale and header.role == Role.RESPONSE and not header.is_share:
-        return _looks_like(header, NORMAL) * (is_fractional or is_negative)
+        cure = "use --model hill, or for an enzyme's rates --model michaelis-menten"
+        return f"{header} looks like measurements: {cure}." * (is_fractional or is_negative)
     return ""

@@ -106,7 +106,9 @@ def _needs_n(table: Table, columns: Columns, y: Array | None = None) -> Stagewis
             option = f'--n-column "{other.name or other.index + 1}"'
     counts = " If they are counts with no ceiling, use --model poisson." * (y is not None)
     if y is None and not header.is_share:
-        counts = " If they are measured rates, use --model michaelis-menten."
+        counts = (
+            " If they are measurements, use --model hill, or --model michaelis-menten for rates."
+        )
     return table.error(
         f"the number of subjects is needed too. Add a column n, name it with {option}, or give "
         f"the number in each row, as in --subjects 20.{f' {hint}' if hint else counts}",
@@ -215,3 +217,23 @@ def _detections(table: Table, header: Header, texts: set[str]) -> Array | None:
     none = listing(f'"{text}"' if text else "an empty cell" for text in sorted(missed) or ["0"])
     table.notes.append(f"In {header}, a number is a detection, and {none} is none.")
     return np.asarray(np.sign(cycles))
+
+
+def read_deviations(
+    table: Table, columns: Columns, n: Array, options: ReadOptions
+) -> tuple[Array, str]:
+    """The SD behind each mean, and how it was read."""
+    header = columns.spread
+    assert header
+    if not (columns.n or options.get("subjects")):
+        raise table.error(
+            "a mean and its spread need the number of replicates too. Add a column n, or give it "
+            "as in --subjects 3.",
+            header=header,
+        )
+    values = table.numbers(header)[0]
+    if (wrong := np.flatnonzero(values < 0)).size:
+        raise table.error("a spread cannot be negative. Correct it.", wrong[0], header)
+    if header.is_standard_error:
+        return values * np.sqrt(n), f", SD = the standard error {header} times √n"
+    return values, f", SD = {header}"

@@ -11,6 +11,8 @@ from stagewise.models import Gradient
 
 _LEAST = 1e-13
 """The least pivot or eigenvalue, for a matrix that has been scaled to be near the identity."""
+_FITTABLE = 1e-5
+"""Beside an even spread, a pivot this small means that some parameter is not estimated."""
 _SHARPEST = 3000
 """The power that stands for infinity where a gradient is needed."""
 
@@ -61,6 +63,10 @@ class InformationMatrix(Batch):
         roots = vectors.swapaxes(-1, -2) / np.sqrt(np.maximum(values, 1e-15))[..., None]
         return np.asarray(matrix_first(roots) / size)
 
+    def inverse(self) -> Array:
+        rows = self.whitener()
+        return np.asarray(np.einsum("ai...,aj...->ij...", rows, rows))
+
     def covariance(self, first: Gradient, second: Gradient) -> Array:
         """firstᵀ·M⁻¹·second."""
         rows = self.whitener()
@@ -107,14 +113,26 @@ class KieferLoss(Batch):
 
     targets: Array
     power: float
+    wants_a_fit: bool = False
+    """Whether a design that leaves the curve inestimable is all but ruled out."""
+
+    @property
+    def _is_whole_determinant(self) -> bool:
+        return self.power == 0 and self.targets.shape[0] == self.targets.shape[1]
 
     def __call__(self, information: InformationMatrix) -> Array:
         pivots, rows = self._eliminated(information.matrix)
-        if self.power == 0:
+        loss = self._of_rows(pivots, rows)
+        return loss * (1 + np.square(_FITTABLE / pivots.min(axis=0))) if self.wants_a_fit else loss
+
+    def _of_rows(self, pivots: Array, rows: Array) -> Array:
+        if self._is_whole_determinant:
             return np.asarray(np.exp(-np.log(pivots).mean(axis=0)))
         if self.power == 1:
             return np.asarray((np.square(rows).sum(axis=1) / pivots).sum(axis=0))
         covariance = np.einsum("js...,jt...->...st", rows / pivots[:, None], rows)
+        if self.power == 0:
+            return np.asarray(np.abs(np.linalg.det(covariance)) ** (1 / rows.shape[1]))
         values = np.maximum(np.linalg.eigvalsh(np.nan_to_num(covariance)), 0)
         if np.isinf(self.power):
             return np.asarray(values[..., -1])
@@ -123,7 +141,7 @@ class KieferLoss(Batch):
 
     def _eliminated(self, matrix: Array) -> tuple[Array, Array]:
         """Gaussian elimination of [M | K], which gives Kᵀ·M⁻¹·K = Σ row·rowᵀ/pivot."""
-        k, targets = len(matrix), self.targets[:, : self.targets.shape[1] * (self.power > 0)]
+        k, targets = len(matrix), self.targets[:, : 0 if self._is_whole_determinant else None]
         work = np.empty((k, k + targets.shape[1], *matrix.shape[2:]))
         work[:, :k], work[:, k:] = matrix, aligned(targets, 2, matrix.ndim)
         pivots = np.empty(work[:, 0].shape)
@@ -139,12 +157,15 @@ class KieferLoss(Batch):
         values, vectors = np.linalg.eigh(batch_first(np.nan_to_num(information.matrix)))
         basis = vectors.swapaxes(-1, -2) / np.sqrt(np.maximum(values, _LEAST))[..., None]
         variances = np.ones_like(values)
-        if self.power:
+        if not self._is_whole_determinant:
             targets = basis @ batch_first(self.targets)
             variances, axes = np.linalg.eigh(targets @ targets.swapaxes(-1, -2))
             basis, variances = axes.swapaxes(-1, -2) @ basis, np.maximum(variances, 0)
         variances = (variances / variances[:, -1:]).T
         shares = variances ** min(self.power, _SHARPEST)
+        if self.power == 0:  # A determinant counts each of its targets' axes alike.
+            is_target = np.arange(len(shares))[::-1, None] < self.targets.shape[1]
+            variances = shares = is_target + 0 * shares
         return Spectrum(matrix_first(basis), variances, shares / shares.sum(axis=0))
 
     def tangent(self, information: InformationMatrix) -> Tangent:

@@ -87,7 +87,12 @@ class MatrixProblem(Problem):
         matrix = batch_first(self.total(support.c, support.weights).matrix)
         return np.asarray(np.linalg.eigvalsh(np.nan_to_num(matrix))[:, 0] < _FAINT)
 
+    def for_whole_subjects(self) -> Self:
+        return replace(self, loss=replace(self.loss, wants_a_fit=True))
+
     def guarded(self, support: Support, singular: Array) -> Self:
+        if self.loss.power == 0:
+            return self
         # Every direction becomes a target too, with a small share of the loss.
         size = np.sqrt(0.003 * singular * support.loss)
         every = np.eye(len(self.basis))[..., None] * size

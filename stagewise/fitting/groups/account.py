@@ -48,9 +48,14 @@ class GroupAccount:
     ) -> None:
         self.fits, self.model, self.wanted = fits, fits.model, wanted
         self.method, self.level = one_of(method, METHODS, "interval method"), checked_level(level)
+        self.method = fits.model.interval_method(self.method)
         self.targets = reported_targets(fits.model, wanted)
         self.doses = [each for each in self.targets if self.model.is_dose(each)]
         self.doses *= not fits.data.same_subjects
+
+    @property
+    def _has_slope(self) -> bool:
+        return self.model.curve.takes_scale or "slope" in self.model.curve.parameter_names
 
     def ratio(self, fits: "GroupFits | None", name: str, target: Target) -> Estimate | None:
         with suppress(StagewiseError):
@@ -71,7 +76,7 @@ class GroupAccount:
         found = {k: {t: self._estimate(fit, t) for t in self.targets} for k, fit in fits.items()}
         size = self.model.family.size_in_words(fits.data.n)
         slopes = f", {'a common slope' if fits.slope == 'common' else 'separate slopes'}"
-        summary = f"Model: {self.model}{slopes * self.model.curve.takes_scale}; {size} in "
+        summary = f"Model: {self.model}{slopes * self._has_slope}; {size} in "
         blocks: list[Any] = [
             f"{summary}{plural(len(fits), 'group')}.",
             self._table(fits, found, unit),
@@ -104,7 +109,9 @@ class GroupAccount:
         for name, fit in fits.items():
             row = {"group": name} | ({} if brief else self._description(fit))
             for target, estimate in found[name].items():
-                if target.name != "slope":
+                if self.model.kind == "measurement" and target.name in ("bottom", "top"):
+                    row[target.name] = number(estimate.value, 3) if estimate else "–"
+                elif target.name != "slope":
                     row[labelled(target.name, unit * self.model.is_dose(target))] = with_limits(
                         estimate
                     )
@@ -125,10 +132,10 @@ class GroupAccount:
             cells["controls"] = f"{fit.controls.response.sum():g}/{fit.controls.subjects:g}"
         if self.model.background == "estimate":
             cells["background"] = percent(fit.background, 1)
-        if self.model.curve.takes_scale:
-            error = fit.inference and math.sqrt(fit.inference.matrix[1, 1, 0])
+        if self._has_slope:
+            slope = fit.inference and fit.judged(Target("slope"), "delta")
             cells["slope ± SE"] = (
-                f"{number(fit.beta or 0, 3)} ± {number(error, 2)}" if error else "–"
+                f"{number(slope.value, 3)} ± {number(slope.error, 2)}" if slope else "–"
             )
         return cells
 
@@ -140,7 +147,13 @@ class GroupAccount:
         return {"X² (df)": "–" if fit.pearson is None else f"{number(fit.pearson, 3)} ({fit.df})"}
 
     def _key(self) -> str:
-        method = "fieller" if self.fits.slope == "common" and self.method != "delta" else "delta"
+        method = (
+            "fieller"
+            if self.fits.slope == "common"
+            and self.model.curve.takes_scale
+            and self.method != "delta"
+            else "delta"
+        )
         ratios = f"; for ratios, {METHODS[method]}" * bool(self.doses and method != self.method)
         return f"Intervals are {100 * self.level:g}% ({METHODS[self.method]}{ratios})."
 

@@ -8,12 +8,13 @@ from typing import Any
 
 from stagewise.arrays import ignoring_float_errors
 from stagewise.data import Data
-from stagewise.display import Displayed, Section, listing
+from stagewise.display import Displayed, Section, listing, with_bar
 from stagewise.errors import NotFoundError, Notice, StagewiseError, one_of
 from stagewise.fitting.dispersion import vessel_rows
 from stagewise.fitting.estimate import Estimate
-from stagewise.fitting.fit import Fit, fit_data
+from stagewise.fitting.fit import Fit, fit_curves, fit_data
 from stagewise.fitting.groups.account import GroupAccount
+from stagewise.fitting.groups.common_exponent import sharing_an_exponent
 from stagewise.fitting.groups.common_slope import sharing_a_slope
 from stagewise.fitting.groups.hypotheses import Test, likelihood_ratio
 from stagewise.fitting.groups.law import JointLaw, Pair
@@ -96,6 +97,7 @@ class GroupFits(Displayed, Mapping[str, Fit]):
         method = one_of(
             method or ("fieller" if common else "delta"), ("delta", "fieller"), "method"
         )
+        method = self.model.interval_method(method)
         if why := self.why_no_ratio(group, target):
             raise StagewiseError(why)
         names, name = (group, self.reference), f"{target.name} ratio"
@@ -111,6 +113,10 @@ class GroupFits(Displayed, Mapping[str, Fit]):
             for notice in estimate.warnings
             if notice.code == "extrapolated"
         )
+        if self.model.is_relative(target) and not all(
+            e.lower > 0 and e.upper < math.inf for e in own
+        ):
+            found = found[0], 0.0, math.inf  # A plateau that is unknown leaves the ratio so too.
         is_trusted = math.isfinite(found[0]) and all(each.trusted for each in own)
         return Estimate(name, *found, method, level, notices, is_trusted)
 
@@ -127,9 +133,8 @@ class GroupFits(Displayed, Mapping[str, Fit]):
 
     @cached_property
     def parallel(self) -> Test | None:
-        """The test of one slope. None for rates, and without two independent groups with fits."""
-        is_linear = isinstance(self.model.curve, LinearPredictorCurve)
-        return self._test(same_level=False) if is_linear else None
+        """The test of one slope. None without a slope, or two independent groups with fits."""
+        return self._test(same_level=False) if has_slope(self.model) else None
 
     @cached_property
     def equal(self) -> Test | None:
@@ -170,7 +175,7 @@ class GroupFits(Displayed, Mapping[str, Fit]):
         """For plain fits of several stages or replicate vessels, those that allow for that."""
         if (
             self.analysis.allows_for_variation
-            or self.model.family.has_scale
+            or not self.model.curve.takes_scale
             or self.data.same_subjects
         ):
             return None
@@ -209,21 +214,28 @@ SAME_SUBJECTS = Notice(
 )
 
 
+def has_slope(model: Model) -> bool:
+    return model.curve.takes_scale or "slope" in model.curve.parameter_names
+
+
 def check_can_be_grouped(model: Model, grouping: Grouping, analysis: Analysis) -> None:
     check_suits(analysis.variation, model)
     if isinstance(model.curve, LinearPredictorCurve):
         return
-    if grouping.slope == "common":
+    if grouping.slope == "common" and not has_slope(model):
         raise StagewiseError(f"The {model.name} curve has no slope to share. Keep them separate.")
     if analysis.allows_for_variation:
         raise StagewiseError(
-            "Groups of rates cannot share their days. Use --variation none, or fit each group by "
+            f"Groups on a {model.name} curve cannot share their days. Use --variation none, or fit "
+            "each group by "
             "itself with --where."
         )
 
 
 @ignoring_float_errors
-def fit_grouped(model: Model, data: Data, grouping: Grouping, analysis: Analysis) -> GroupFits:
+def fit_grouped(
+    model: Model, data: Data, grouping: Grouping, analysis: Analysis, *, progress: bool = False
+) -> GroupFits:
     parts = dict.fromkeys(grouping.groups, Data()) | data.by_group()
     if not parts or (len(data) and data.group is None):
         raise StagewiseError(
@@ -236,21 +248,27 @@ def fit_grouped(model: Model, data: Data, grouping: Grouping, analysis: Analysis
     model = model.scaled_for(data.dose)
     check_can_be_grouped(model, grouping, analysis)
     data.check(model)
-    if data.same_subjects:
-        if grouping.slope == "common":
-            raise StagewiseError(f"{SAME_SUBJECTS} Nor can they share a slope.")
-        fits = {name: fit_data(model, part, analysis) for name, part in parts.items()}
-    else:
-        plain = Analysis(heterogeneity=analysis.heterogeneity)
-        fits = {name: fit_data(model, part, plain) for name, part in parts.items()}
+    if data.same_subjects and grouping.slope == "common":
+        raise StagewiseError(f"{SAME_SUBJECTS} Nor can they share a slope.")
+    own = analysis if data.same_subjects else Analysis(heterogeneity=analysis.heterogeneity)
+    fits = dict(zip(parts, _each(model, list(parts.values()), own, progress), strict=True))
     alone = {name: fit for name, fit in fits.items() if fit.inference}
     found = GroupFits(model, data, reference, grouping.slope, analysis, fits, alone)
     if data.same_subjects:
         return replace(found, notices=(SAME_SUBJECTS,))
-    if grouping.slope == "common" and alone:
+    if grouping.slope == "common" and alone and not model.curve.takes_scale:
+        found = replace(found, fits=fits | sharing_an_exponent(alone))
+    elif grouping.slope == "common" and alone:
         shared, notices = sharing_a_slope(alone, analysis.heterogeneity)
         found = replace(found, fits=fits | shared, notices=tuple(notices))
     return _with_days(found) if analysis.allows_for_variation else found
+
+
+def _each(model: Model, parts: list[Data], analysis: Analysis, progress: bool) -> Iterator[Fit]:
+    size = 25 if model.curve.takes_scale else 250
+    starts = range(0, len(parts), size)
+    for at in with_bar(starts, "Fitting", len(starts)) if progress and len(starts) > 1 else starts:
+        yield from fit_curves(model, parts[at : at + size], analysis)
 
 
 def _with_days(plain: GroupFits) -> GroupFits:
@@ -265,8 +283,10 @@ def _with_days(plain: GroupFits) -> GroupFits:
     return replace(plain, fits=fits | shared, law=law, notices=notices)
 
 
-def fit_any(model: Model, data: Data, grouping: Grouping, analysis: Analysis) -> Fit | GroupFits:
+def fit_any(
+    model: Model, data: Data, grouping: Grouping, analysis: Analysis, *, progress: bool = False
+) -> Fit | GroupFits:
     """One curve or, if there are groups, one for each."""
     if grouping.chosen() or data.group is not None:
-        return fit_grouped(model, data, grouping, analysis)
+        return fit_grouped(model, data, grouping, analysis, progress=progress)
     return fit_data(model, data, analysis)

@@ -11,9 +11,12 @@ from stagewise.data import Data
 from stagewise.display import number, strict_json
 from stagewise.fitting.dispersion import GoodnessOfFit, replicate_rows
 from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.common_exponent import parallel_curves
 from stagewise.fitting.groups.common_slope import parallel_lines
 from stagewise.fitting.maximum_likelihood import maximum_likelihood
+from stagewise.fitting.nonlinear.assessment import assess
 from stagewise.fitting.observations import Observations
+from stagewise.models import LinearPredictorCurve, MeanCurve, Model
 
 
 @dataclass(frozen=True)
@@ -52,11 +55,23 @@ def likelihood_ratio(fits: Sequence[Fit], heterogeneity: str, *, same_level: boo
         rows = each.data if model.family.has_scale else replicate_rows(each.model, fit.data)
         scatters.append(GoodnessOfFit.of(each.model.curve, rows, each.theta))
     dispersion, residual_df = GoodnessOfFit.pooled(scatters).dispersion(model.curve, heterogeneity)
-    if model.family.has_scale:
-        rows = Observations.of(model, Data.of_stages([fit.data for fit in fits]))
-        joint = rows.log_likelihood(model.curve, maximum_likelihood(model.curve, rows).theta)[0]
-    else:
+    if isinstance(model.curve, LinearPredictorCurve):
         joint = parallel_lines(own, same_level=same_level)[1]
+    else:
+        joint = _one_curve(model, fits, own) if same_level else parallel_curves(own)[1]
     apart = sum(each.data.log_likelihood(each.model.curve, each.theta)[0] for each in own)
-    statistic, df = max(2 * (apart - joint), 0) / dispersion[0], (len(fits) - 1) * (1 + same_level)
+    statistic = max(2 * (apart - joint), 0) / dispersion[0]
+    df = (len(fits) - 1) * (len(own[0].theta) if same_level else 1)
     return Test(float(statistic), df, float(residual_df[0])) if np.isfinite(statistic) else None
+
+
+def _one_curve(model: Model, fits: Sequence[Fit], own: Sequence[Any]) -> float:
+    """The best log-likelihood of one curve for all groups, even if that curve is no estimate."""
+    rows = Observations.of(model, Data.of_stages([fit.data for fit in fits]))
+    curve = model.curve
+    theta = (
+        assess(curve, rows).best
+        if isinstance(curve, MeanCurve)
+        else maximum_likelihood(curve, rows).theta
+    )
+    return float(sum(each.data.log_likelihood(curve, theta)[0] for each in own))

@@ -12,7 +12,7 @@ from stagewise.fitting.intervals import Inference
 
 
 class Pair(NamedTuple):
-    """Two groups' four parameters, as a mixture of normal laws. The last axis is the node."""
+    """Two groups' parameters, as a mixture of normal laws. The last axis is the node."""
 
     weights: Array
     offsets: Array
@@ -22,13 +22,15 @@ class Pair(NamedTuple):
     @classmethod
     def of_plain(cls, first: Inference, second: Inference, level: float) -> "Pair":
         """Student's t, where a fit needs it, is folded into its covariance."""
-        z, covariance = special.ndtri(0.5 + level / 2), np.zeros((4, 4, 1))
+        z, k = special.ndtri(0.5 + level / 2), len(first.theta)
+        covariance = np.zeros((2 * k, 2 * k, 1))
         own = [fit.matrix * (fit.quantile(level) / z) ** 2 for fit in (first, second)]
-        covariance[:2, :2], covariance[2:, 2:] = own
+        covariance[:k, :k], covariance[k:, k:] = own
         if first.shares_slope:  # Given the slope, the groups are independent.
-            covariance[:2, 2:] = own[0][:, None, 1] * own[1][1] / own[0][1, 1]
-            covariance[2:, :2] = covariance[:2, 2:].swapaxes(0, 1)
-        return cls(np.ones(1), np.zeros((4, 1)), covariance)
+            row = first.model.curve.parameter_keys()["slope"]
+            covariance[:k, k:] = own[0][:, None, row] * own[1][row] / own[0][row, row]
+            covariance[k:, :k] = covariance[:k, k:].swapaxes(0, 1)
+        return cls(np.ones(1), np.zeros((2 * k, 1)), covariance)
 
 
 @dataclass(frozen=True)

@@ -86,4 +86,8 @@ def _solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
         adjugate = np.array([d * vector[0] - b * vector[1], a * vector[1] - b * vector[0]])
         return adjugate / determinant, np.log(determinant)
     square, column = batch_first(matrix), np.moveaxis(vector, 0, -1)[..., None]
+    # One matrix that is singular or undefined must not stop the batch.
+    square = np.nan_to_num(square) * (1 + 1e-13 * np.eye(len(vector))) + 1e-290 * np.eye(
+        len(vector)
+    )
     return np.moveaxis(np.linalg.solve(square, column)[..., 0], -1, 0), np.linalg.slogdet(square)[1]

@@ -1,7 +1,7 @@
 """Intervals from a mixture of normal laws, one for each size that the variation may have."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -16,7 +16,7 @@ from stagewise.fitting.profile import crossings
 from stagewise.fitting.variation.prior import normalised
 from stagewise.models import Gradient, Target
 
-_MOST_DF = 30
+MOST_DF = 30
 """A forecast takes an SD to be known no better than this, which is what the grid can resolve."""
 
 
@@ -27,10 +27,10 @@ class Nodes(Batch):
     weights: Array
     offsets: Array
     """From the overall fit, as the coefficients of 1 and of c."""
-    information: Information
+    information: Any
     sds: Array
 
-    def pooled(self) -> Information:
+    def pooled(self) -> Any:
         """The inverse of the mixture's covariance."""
         own, (level, slope) = self.information, self.offsets
 
@@ -47,13 +47,14 @@ class Nodes(Batch):
         pairs = (gradient, gradient), (gradient, relative), (relative, relative)
         own, cross, bottom = (widening * self.information.covariance(*pair) for pair in pairs)
         moved, stretched = (
-            g[0] * self.offsets[0] + g[1] * self.offsets[1] for g in (gradient, relative)
+            sum(part * offset for part, offset in zip(g, self.offsets, strict=True))
+            for g in (gradient, relative)
         )
         return mixture_limits(self.weights, (moved, 1 + stretched), (own, cross, bottom), level)
 
 
 def mixture_limits(
-    weights: Array, means: tuple[Array, Values], variances: tuple[Values, ...], level: float
+    weights: Array, means: tuple[Values, Values], variances: tuple[Values, ...], level: float
 ) -> list[Array]:
     """The shifts d beyond which top − d·bottom keeps one sign with too great a probability.
 
@@ -70,6 +71,15 @@ def mixture_limits(
     return crossings(tail, 2 * error, np.array(level / 2), 0.5, steps=20)
 
 
+def doubt_between(less: Information, more: Information) -> tuple[Array, Array]:
+    """The doubt that an estimated background adds, as one more effect that all subjects share."""
+    level, cross, slope = (
+        less.covariance(*pair) - more.covariance(*pair)
+        for pair in (((1, 0), (1, 0)), ((1, 0), (0, 1)), ((0, 1), (0, 1)))
+    )
+    return np.sqrt(np.fmax(level, 0)), np.copysign(np.sqrt(np.fmax(slope, 0)), cross)
+
+
 @dataclass(kw_only=True)
 class Mixture(Inference):
     """`theta` is the curve averaged over days and vessels. `data` has a row for each vessel."""
@@ -78,12 +88,12 @@ class Mixture(Inference):
     sds: Array
 
     @property
-    def effects(self) -> RandomEffects:
+    def effects(self) -> Any:
         return RandomEffects.of(self.model.curve, self.theta, self.sds, self.dispersion)
 
     @property
-    def planning_information(self) -> Information:
-        return self.data.information(self.model.curve, self.theta, self.effects)  # type: ignore[no-any-return]
+    def planning_information(self) -> Any:
+        return self.data.information(self.model.curve, self.theta, self.effects)
 
     def _widening(self, level: float) -> Array:
         """Student's t, where σ was estimated, as a factor on the variance."""
@@ -101,19 +111,17 @@ class Mixture(Inference):
         gradient, relative = (
             curve.reframe(self.theta, each) for each in (ratio.gradient, ratio.relative_gradient)
         )
-        relative = relative if method == "fieller" else (0.0, 0.0)
+        relative = relative if method == "fieller" else (0.0,) * len(gradient)
         below, above = self.nodes.limits(gradient, relative, level, self._widening(level))
         return below + 0 * above, above + 0 * below  # Open at one end is open at both.
 
     def reach(self, gradient: Gradient, level: float) -> Array:
         shape, frame = np.broadcast(*gradient).shape, self.model.curve.reframe(self.theta, gradient)
         flat = [np.broadcast_to(part, shape or (1,)).ravel() for part in frame]
-        below, above = self.nodes.limits(flat, (0.0, 0.0), level, self._widening(level))
+        below, above = self.nodes.limits(flat, (0.0,) * len(flat), level, self._widening(level))
         return np.reshape((above - below) / 2, shape or (1,))
 
-    def after(
-        self, stage: Observations, subjects: float, times: float = 1, days: int = 1
-    ) -> "Mixture":
+    def after(self, stage: Observations, subjects: float, times: float = 1, days: int = 1) -> Self:
         curve, nodes = self.model.curve, self.nodes
         x, n, vessels = stage.x[:, None], stage.n[:, None], stage.copies[:, None] * times
 
@@ -125,15 +133,20 @@ class Mixture(Inference):
         # Each day and vessel also tells of the SDs. Expect the median that typical SDs would give.
         own, usual = one_day(nodes.sds), one_day(self.sds[:, None])
         counts = (
-            np.clip(days * ((vessels * (n > 0)).sum(axis=0) - 2), 1e-9, _MOST_DF),
-            min(days, _MOST_DF),
+            np.clip(days * ((vessels * (n > 0)).sum(axis=0) - 2), 1e-9, MOST_DF),
+            min(days, MOST_DF),
         )
         gain = sum(
             (df * np.log(a.mass) - special.chdtri(df, 0.5) * a.mass / b.mass) / 2
             for df, a, b in zip(counts, own, usual, strict=True)
         )
         weights = normalised((np.log(nodes.weights) + gain)[None])[0]
-        information = nodes.information + own[1] * days
+        added = own[1] * days
+        if self.background and self.model.background:
+            rows = replace(stage, n=stage.n * stage.copies * times * days)
+            known = self.data.information(curve, self.theta) + rows.information(curve, self.theta)
+            added = added.blurred(doubt_between(self.with_background(rows, times * days), known))
+        information = nodes.information + added
         offsets = nodes.offsets * nodes.information.mass / information.mass
         nodes = Nodes(weights, offsets, information, nodes.sds)
         df = self.df + subjects * days if self.model.family.has_scale else self.df

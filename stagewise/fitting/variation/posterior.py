@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stagewise.arrays import Array, Batch, assign
+from stagewise.design.general.information import InformationMatrix, batch_first, matrix_first
 from stagewise.design.paper.information import Information
 from stagewise.errors import StagewiseError
+from stagewise.fitting.dispersion import GoodnessOfFit
 from stagewise.fitting.intervals import Inference
 from stagewise.fitting.observations import Observations
+from stagewise.fitting.variation.any_curve import MatrixMixture, MatrixNodes, linearised, stepped
 from stagewise.fitting.variation.gaussian import Gaussian, Solved, by_stage
 from stagewise.fitting.variation.laplace import Vessels
-from stagewise.fitting.variation.mixture import Mixture, Nodes
+from stagewise.fitting.variation.mixture import Mixture, Nodes, doubt_between
 from stagewise.fitting.variation.prior import Grid, normalised, typical
-from stagewise.models import LinearPredictorCurve, Model
+from stagewise.models import LinearPredictorCurve, Model, TwoParameterCurve
 from stagewise.options.variation import Variation
 
 _SCALES = np.array([[0.16], [0.5]])
@@ -38,8 +41,8 @@ class _Result(Batch):
 
 
 def check_suits(variation: str | Variation, model: Model) -> None:
-    if isinstance(variation, Variation) and variation.gain and not model.family.has_scale:
-        raise StagewiseError(f"A gain SD is for rates, not for {model.name}. Leave it out.")
+    if isinstance(variation, Variation) and variation.gain and model.curve.takes_scale:
+        raise StagewiseError(f"A gain SD is for measurements, not for {model.name}. Leave it out.")
 
 
 def allowing_for(variation: str | Variation, plain: Inference, rows: Observations) -> Mixture:
@@ -67,21 +70,14 @@ def known_sds(variation: str | Variation) -> Array | None:
 def as_mixture(result: _Result, plain: Inference, rows: Observations) -> Mixture:
     nodes = result.nodes
     if plain.background:
-        nodes = replace(nodes, information=nodes.information.blurred(_of_background(plain)))
-    df = np.full(rows.size, np.inf) if not plain.model.family.has_scale else plain.df
+        known = plain.data.information(plain.model.curve, plain.theta)
+        doubt = doubt_between(plain.information, known)
+        nodes = replace(nodes, information=nodes.information.blurred(doubt))
+    df = plain.df if plain.model.family.has_scale else np.full(rows.size, np.inf)
     sds = typical(nodes.sds, nodes.weights)
     shared = plain.model, rows, result.theta, nodes.pooled(), result.dispersion, df
-    return Mixture(*shared, plain.background, nodes=nodes, sds=sds)
-
-
-def _of_background(plain: Inference) -> tuple[Array, Array]:
-    """The doubt that an estimated background adds, as one more effect that all subjects share."""
-    both = plain.information, plain.data.information(plain.model.curve, plain.theta)
-    level, cross, slope = (
-        both[0].covariance(*pair) - both[1].covariance(*pair)
-        for pair in (((1, 0), (1, 0)), ((1, 0), (0, 1)), ((0, 1), (0, 1)))
-    )
-    return np.sqrt(np.fmax(level, 0)), np.copysign(np.sqrt(np.fmax(slope, 0)), cross)
+    kind = MatrixMixture if isinstance(nodes, MatrixNodes) else Mixture
+    return kind(*shared, plain.background, nodes=nodes, sds=sds, unreached=plain.unreached)
 
 
 class Weighed(NamedTuple):
@@ -197,10 +193,11 @@ def on_own_axis(found: Weighed, centre: Array, spread: Array, known: Array | Non
 
 def _of_measurements(curve: Any, rows: Observations, theta: Array, known: Array | None) -> _Result:
     """A linear mixed model about the fit, in which each day has a gain and a shift of its own."""
-    df = rows.measurements - 2
+    df = np.maximum(rows.measurements - len(theta), 1e-9)
     grid = Grid.of(_MEASURED_SCALES * _for_days(rows.stage.max() + 1) + np.zeros(rows.size))
-    floor = 1e-20 * (rows.y * rows.rate).sum(axis=0)
-    variance = np.fmax(-2 * rows.log_likelihood(curve, theta) / df, floor)
+    floor = 1e-20 * (rows.y * rows.rate / curve.variance(theta, rows.x)).sum(axis=0)
+    floor = floor if curve.family.has_scale else df  # Counts scatter at least as chance does.
+    variance = np.fmax(GoodnessOfFit.of(curve, rows, theta).pearson, floor) / df
     for remaining in reversed(range(_PASSES)):
         gain, shift, log_prior = grid.nodes()
         if known is not None:
@@ -209,38 +206,29 @@ def _of_measurements(curve: Any, rows: Observations, theta: Array, known: Array 
                 known[0] + 0 * gain[:1],
                 log_prior[:1, :1],
             )
-        near = _linearised(curve, rows, theta, (gain * theta[0])[:, None] ** 2 / variance)
-        solved = near.solved((shift * theta[0])[None] ** 2 / variance)
+        near = linearised(curve, rows, theta, gain[:, None] ** 2 / variance)
+        solved = near.solved(shift[None] ** 2 / variance)
         squares = np.fmax(-2 * solved.maximum, floor)
-        weights = normalised(log_prior - (df * np.log(squares) + solved.log_det) / 2)
-        step = (weights * solved.coefficients).sum(axis=(1, 2))
-        relative = np.clip(np.array([step[0] + step[1], step[1]]) / theta[0], -1, 1)
-        theta = np.array(curve.shifted(theta, relative[1], relative[0]))
+        misfit = df * (np.log(squares) + np.fmin(-2 * solved.maximum / squares, 1))
+        weights = normalised(log_prior - (misfit + solved.log_det) / 2)
+        step = (weights * np.nan_to_num(solved.coefficients)).sum(axis=(1, 2))
+        theta = stepped(curve, theta, step)
         before, variance = variance, np.exp((weights * np.log(squares / df)).sum(axis=(0, 1)))
         if known is None and 0 < remaining < _PASSES - 2:
             grid = grid.zoomed(weights)[0]
     size = np.sqrt(squares / df / before) if known is None else np.ones_like(squares)
-    sds = np.array([shift * size, 0 * size, gain[:, None] * size])
-    offsets = solved.coefficients - step[:, None, None]
-    information = Information.of_matrix(_flat(solved.precision * variance * df / squares))
-    return _Result(theta, variance, Nodes(_flat(weights), _flat(offsets), information, _flat(sds)))
-
-
-def _linearised(curve: Any, rows: Observations, theta: Array, of_gain: Array) -> Gaussian:
-    """With each day's gain integrated out. The effect that is left is the day's shift."""
-    c, starts = curve.position(theta, rows.x), np.flatnonzero(np.diff(rows.stage[:, 0], prepend=-1))
-    columns = np.array([c, c * c, c * c - c, rows.rate - curve.mean(theta, rows.x)])
-    products = by_stage(np.einsum("irb,jrb,rb->rijb", columns, columns, rows.n), starts)
-    matrix = np.moveaxis(products, 0, 2)[:, :, :, None, None]
-    inflation = 1 + of_gain * matrix[0, 0]
-    matrix = matrix - matrix[0, :, None] * matrix[0] * of_gain / inflation
-    total = matrix.sum(axis=2)
-    return Gaussian(
-        -(total[3, 3] + rows.within) / 2,
-        total[3, :2],
-        total[:2, :2],
-        matrix[3, 2],
-        matrix[2, :2],
-        matrix[2, 2],
-        np.log(inflation).sum(axis=0),
+    sds = _flat(np.array([shift * size, 0 * size, gain[:, None] * size]))
+    offsets = _flat(solved.coefficients - step[:, None, None])
+    precision = _flat(solved.precision * variance * df / squares)
+    if not isinstance(curve, TwoParameterCurve):
+        nodes = MatrixNodes(_flat(weights), offsets, InformationMatrix(precision), sds)
+        return _Result(theta, variance, nodes)
+    # The paper's solver keeps these on the curve's own axis.
+    axes = np.array(
+        [np.broadcast_arrays(*curve.reframe(theta, tuple(row)), theta[0])[:2] for row in np.eye(2)]
     )
+    offsets = np.einsum(
+        "aib,anb->inb", matrix_first(np.linalg.inv(batch_first(axes))).swapaxes(0, 1), offsets
+    )
+    information = Information.of_matrix(np.einsum("aib,acnb,cjb->ijnb", axes, precision, axes))
+    return _Result(theta, variance, Nodes(_flat(weights), offsets, information, sds))

@@ -27,11 +27,10 @@ def stage_shifts(fit: Inference, data: Data) -> Shifts:
     width = curve.width / abs(theta[1, 0]) if curve.takes_scale else 3.0
     vessel, values = 0.0 if fit.sds is None else fit.sds[1], np.zeros(stages.size)
     for _ in range(40):
-        at, beyond = (curve.shifted(theta, values[stage] + h) for h in (0, 1e-6 * width))
-        mean = curve.mean(at, x)
-        slope = n * (curve.mean(beyond, x) - mean) / (1e-6 * width)
-        variance = fit.dispersion * n * curve.variance(at, x) + (vessel * slope) ** 2
-        terms = np.nan_to_num(slope / variance) * np.array([y - n * mean, slope])
+        mean, beyond = (curve.varied(theta, x, values[stage] + h) for h in (0, 1e-6 * width))
+        slope = n * (beyond - mean) / (1e-6 * width)
+        variance = fit.dispersion * n * curve.family.variance(mean) + (vessel * slope) ** 2
+        terms = np.where(variance > 0, slope / variance, 0) * np.array([y - n * mean, slope])
         # A faint pull to 0 keeps the shift of a stage that was all or nothing finite.
         score, information = (np.bincount(stage, each) for each in terms)
         score, information = score - values / width**2, information + 1 / width**2

@@ -27,18 +27,18 @@ def in_words(variation: Variation, fit: Mixture, unit: str, *, known: bool) -> s
     model, rows = fit.model, fit.data
 
     def size(sd: float) -> str:
-        if model.family.has_exposure:
+        if model.family.has_exposure and model.curve.takes_scale:
             return f"×{math.exp(min(sd * abs(fit.slope[0]), 200)):.3g} in count"
         times = factor(model, sd)
         return f"×{times:.3g} in dose" if times else f"{with_unit(number(sd, 2), unit)} in dose"
 
     parts = []
     if known or (rows.stage.max() > 0 and not _are_single_shots(model, rows)):
-        height = f" and {percent(variation.gain)} in height" * model.family.has_scale
+        height = f" and {percent(variation.gain)} in height" * (not model.curve.takes_scale)
         parts.append(
             f"days differ by about {size(variation.stage)}{height} (SD {variation.stage:.2g})"
         )
-    if not model.family.has_scale and (known or not _are_subjects(model, rows)):
+    if model.curve.takes_scale and (known or not _are_subjects(model, rows)):
         parts.append(
             f"vessels differ by about {size(variation.vessel)} (SD {variation.vessel:.2g})"
         )
@@ -60,7 +60,7 @@ def can_show_variation(model: Model, rows: Observations) -> bool:
     """Whether there are several stages, or several vessels at one dose."""
     if _are_single_shots(model, rows):
         return False
-    has_vessels = not (model.family.has_scale or _are_subjects(model, rows))
+    has_vessels = model.curve.takes_scale and not _are_subjects(model, rows)
     return bool(rows.stage.max() > 0 or (has_vessels and np.unique(rows.x).size < len(rows.x)))
 
 
@@ -86,7 +86,7 @@ def notices(variation: Variation, fit: Mixture, *, known: bool) -> Iterator[Noti
             "Each stage has one row, so days cannot be told apart from vessels. The intervals "
             "allow for both together. Record a row for each vessel.",
         )
-    if _are_subjects(model, rows) or (model.family.has_scale and variation.vessel):
+    if _are_subjects(model, rows) or (not model.curve.takes_scale and variation.vessel):
         yield Notice(
             "no-vessels",
             "Each row is one subject, so vessels cannot be told apart from subjects. If subjects "

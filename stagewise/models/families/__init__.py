@@ -2,10 +2,20 @@
 
 from stagewise.models.families.base import Family, Responses
 from stagewise.models.families.binomial import Binomial
-from stagewise.models.families.normal import Normal
+from stagewise.models.families.normal import Measurement, Normal
 from stagewise.models.families.poisson import Poisson
 
 BINOMIAL, POISSON, NORMAL, UNOBSERVED = Binomial(), Poisson(), Normal(), Family()
-FAMILIES = (BINOMIAL, POISSON, NORMAL)
+MEASUREMENT = Measurement()
+FAMILIES = (BINOMIAL, POISSON, NORMAL, MEASUREMENT)
 
-__all__ = ["BINOMIAL", "FAMILIES", "NORMAL", "POISSON", "UNOBSERVED", "Family", "Responses"]
+__all__ = [
+    "BINOMIAL",
+    "FAMILIES",
+    "MEASUREMENT",
+    "NORMAL",
+    "POISSON",
+    "UNOBSERVED",
+    "Family",
+    "Responses",
+]

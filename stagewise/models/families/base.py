@@ -29,6 +29,7 @@ class Responses:
     total: Array
     within: Array | None = None
     errors: Array | None = None
+    are_relative: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,9 @@ class Family:
     """Whether n is an amount of cells, area or time, and need not be whole."""
     has_scale: ClassVar[bool] = False
     """Whether the size of the errors is a parameter, and not a function of the mean."""
+
+    is_proportional: bool = False
+    """For measurements, whether their SD is in proportion to their mean."""
 
     @property
     def can_be_fitted(self) -> bool:

@@ -1,5 +1,7 @@
 """A measurement on each subject, with normal errors."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -7,7 +9,10 @@ from stagewise.arrays import Array
 from stagewise.models.families.base import Family, Fault, Responses, Words, by_group
 
 
+@dataclass(frozen=True)
 class Normal(Family):
+    """Proportional errors are fitted by the quasi-likelihood of a constant CV, the gamma's."""
+
     kind = "rate"
     words = Words(
         n="measurements",
@@ -21,10 +26,14 @@ class Normal(Family):
     has_scale = True
 
     def variance(self, mean: Array) -> Array:
-        return np.ones_like(mean)
+        return np.square(mean) if self.is_proportional else np.ones_like(mean)
 
     def log_likelihood(self, mean: Array, n: Array, y: Array) -> Array:
-        return np.asarray(-n * np.square(y / np.maximum(n, 1e-300) - mean) / 2)
+        observed = y / np.maximum(n, 1e-300)
+        if not self.is_proportional:
+            return np.asarray(-n * np.square(observed - mean) / 2)
+        excess = np.where(n > 0, observed / mean - 1, 0)
+        return np.asarray(n * (np.log1p(excess) - excess))
 
     def total(self, n: Array, response: Array) -> Array:
         return np.asarray(n * response)
@@ -40,18 +49,42 @@ class Normal(Family):
     def tails(
         self, n: Array, response: Array, low: Array, high: Array, dispersion: float, df: float
     ) -> tuple[Array, Array]:
-        below, above = np.array([response - low, high - response]) / np.sqrt(dispersion)
+        spread = np.sqrt(dispersion * self.variance(np.array([low, high])))
+        below, above = np.array([response - low, high - response]) / spread
         return special.stdtr(df, below), special.stdtr(df, above)
 
     def draw(
         self, rng: np.random.Generator, means: Array, counts: Array, n: int, unit: float, keep: int
     ) -> Responses:
         (sums, squares), kept = np.zeros((2, *counts.shape)), []
-        for row, draws, own in by_group(rng.standard_normal, counts, n):
+        for row, normal, own in by_group(rng.standard_normal, counts, n):
+            draws = _log_normal(normal, unit) if self.is_proportional else normal
             errors = draws * own
             sums[row] += errors.sum(axis=0)
             squares[row] += np.einsum("ij,ij->j", errors, errors)
             if not row:
                 kept.append(draws[:, :keep])
         within = unit**2 * np.maximum(squares - sums**2 / np.maximum(counts, 1), 0)
-        return Responses(means * counts + unit * sums, within, unit * np.vstack(kept))
+        total = means * counts + unit * sums * np.sqrt(self.variance(means))
+        if self.is_proportional:
+            within /= np.square(1 + unit * sums / np.maximum(counts, 1))
+        return Responses(total, within, unit * np.vstack(kept), self.is_proportional)
+
+
+class Measurement(Normal):
+    kind = "measurement"
+    words = Words(
+        n="measurements",
+        response="response",
+        axis="Response",
+        errors="normal",
+        results="measurements",
+        examples="A measurement that runs between two plateaus: viability, growth, a signal",
+    )
+    usual_model = "hill"
+
+
+def _log_normal(z: Array, cv: float) -> Array:
+    """Errors with mean 0 and SD 1 that, at this CV, never make a measurement negative."""
+    variance = np.log1p(cv**2)
+    return np.asarray(np.expm1(np.sqrt(variance) * z - variance / 2) / cv)

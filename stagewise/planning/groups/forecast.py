@@ -78,7 +78,7 @@ class Forecast:
     def _scale(self, target: Target) -> tuple[Any, Any]:
         """To the scale on which the target's variance is kept, and back."""
         model = self.problem.planner.model
-        if self.problem.of_ratios and not model.is_log:
+        if self.problem.is_in_logs(target):
             return np.log, np.exp
         return (model.to_x, model.to_dose) if model.is_dose(target) else (np.asarray, np.asarray)
 

@@ -136,7 +136,7 @@ def _designs(problem: SharedProblem, optimum: Optimum, n: int) -> Iterator[tuple
                 problem.planner.criterion.name,
                 Guess.at(planner.model, own.theta),
                 own.sensitivity_terms(part, form[at], level),
-                saturation=own.saturation,
+                **own.variation_terms(),
                 solver="classes" if isinstance(space, PaperSpace) else "exchange",
             )
     return ((problem.names[g], found[g]) for g in sorted(found))

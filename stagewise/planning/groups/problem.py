@@ -107,11 +107,18 @@ class SharedProblem:
             joint, is_determinant=not self.planner.criterion.targets
         )
 
+    def is_in_logs(self, target: Target) -> bool:
+        """A ratio is as precise as its logarithm, and so are some curves' doses."""
+        model = self.planner.model
+        return (self.of_ratios and not model.is_log) or (
+            model.is_dose(target) and model.is_relative(target)
+        )
+
     def _target(self, target: Target, theta: Array) -> tuple[Array, Array]:
         model, zero = self.planner.model, np.zeros(theta.shape[1])
         ratio = target.ratio(model.curve, theta)
         gradient = np.array([part + zero for part in model.curve.reframe(theta, ratio.gradient)])
-        if self.of_ratios and not model.is_log:  # A ratio is as precise as its logarithm.
+        if self.is_in_logs(target):
             return np.log(ratio.value), gradient / ratio.value
         return ratio.value + zero, gradient
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from stagewise.arrays import Array, ignoring_float_errors
-from stagewise.display import labelled
+from stagewise.display import labelled, number
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.groups.fits import GroupFits
 from stagewise.fitting.observations import Observations
@@ -30,16 +30,30 @@ _MOST_CURVES = 24
 
 
 def _dose_axis(axes: Axes, model: Model, doses: Array) -> Array:
-    """Fit the axis to some doses, and return a fine grid across it."""
-    x = model.to_x(doses[np.isfinite(model.to_x(doses))])
-    low, high = (x.min(), x.max()) if x.size else (0.0, 1.0)
-    margin = (high - low) / 30 or abs(high) / 10 or 1
-    ends = model.to_dose(np.array([low - margin, high + margin]))
-    if model.is_log:
+    """Fit the axis to some doses, and return a fine grid across it.
+
+    Where doses act by ratios the axis is logarithmic, with any controls a step to the left.
+    """
+    doses = doses[np.isfinite(doses)]
+    dosed = doses[doses > 0]
+    spans = model.curve.is_geometric and dosed.size and dosed.max() > 20 * dosed.min()
+    if not (model.is_log or (spans and model.kind == "measurement")):
+        low, high = (doses.min(), doses.max()) if doses.size else (0.0, 1.0)
+        margin = (high - low) / 30 or abs(high) / 10 or 1
+        axes.set_xlim(low - margin, high + margin)
+        return np.linspace(low, high, 300)
+    low, high = (dosed.min(), dosed.max()) if dosed.size else (1.0, 10.0)
+    margin = (high / low) ** (1 / 30) if high > low else 2
+    if model.is_log or doses.min() > 0:
         axes.set_xscale("log")
-        log_ticks(axes.xaxis, *ends)
-    axes.set_xlim(*ends)
-    return model.to_dose(np.linspace(low, high, 300))
+        log_ticks(axes.xaxis, low / margin, high * margin)
+        axes.set_xlim(low / margin, high * margin)
+        return np.geomspace(low, high, 300)
+    bend = 10 ** np.floor(np.log10(low))
+    axes.set_xscale("symlog", linthresh=bend, linscale=0.5)
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
+    axes.set_xlim(-bend / 4, high * margin)
+    return np.r_[np.linspace(0, bend, 30), np.geomspace(bend, high, 270)]
 
 
 @ignoring_float_errors
@@ -64,7 +78,7 @@ def curve(
     )
     plot, axes = new_plot(title, labelled("Dose", unit), model.family.words.axis, height)
     planned = plan.doses[np.isfinite(model.to_x(plan.doses))] if plan else np.empty(0)
-    origin = [0.0] * (not model.curve.takes_scale)
+    origin = [0.0] * (not model.curve.takes_scale and model.kind != "measurement")
     grid, top = _dose_axis(axes, model, np.r_[origin, fit.data.dose, planned]), 0.0
     for index, (name, own) in enumerate(fits.items()):
         colour, marker, dash = look_of(index) if name else (MAIN, "o", "solid")
@@ -108,7 +122,9 @@ def curve(
         axes.set_ylim(-0.04, 1.04)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     else:
-        axes.set_ylim(min(fit.data.response.min(initial=0), 0) - top / 25, 1.15 * top or 1)
+        least = fit.data.response.min(initial=0)
+        margin = (top - least) / 25 or 1
+        axes.set_ylim(least - margin, top + 3 * margin)
     add_legend(plot)
     return plot
 
@@ -183,7 +199,7 @@ def sensitivity(plan: Plan) -> Plot:
 def _worth_drawing(plan: Plan) -> Array:
     """Doses across the range. A steep curve's peaks would slip between evenly spaced ones."""
     model, theta, curve = plan.model, plan.design.at.theta[:, 0], plan.model.curve
-    x = model.to_x(plan.design.doses)
+    x = model.to_x(plan.design.doses[(plan.design.doses > 0) | (not model.is_log)])
     c = (
         curve.position(theta, x[np.isfinite(x)])[:, None]
         + np.linspace(-1.5, 1.5, 101) * curve.width
@@ -191,4 +207,8 @@ def _worth_drawing(plan: Plan) -> Array:
     near = curve.locate(theta, c).ravel()
     ends = model.to_x(np.maximum(plan.dose_range, model.least_dose))
     ends = np.where(np.isfinite(ends), ends, [near.min(initial=0), near.max(initial=0)])
-    return model.to_dose(np.unique(np.clip(np.r_[np.linspace(ends[0], ends[1], 300), near], *ends)))
+    across = np.linspace(ends[0], ends[1], 300)
+    if curve.is_geometric:
+        across = curve.ladder(ends[:1], ends[1:], np.linspace(0, 1, 300))
+        near = near[near >= across[1]]
+    return model.to_dose(np.unique(np.clip(np.r_[across, near], *ends)))

@@ -1,0 +1,51 @@
+"""Profile limits for any target, by Venzon and Moolgavkar's (1988) walk to the contour."""
+
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import Array
+from stagewise.fitting.nonlinear import scoring
+from stagewise.models import Target
+
+_ROUNDS = 60
+_LONGEST = 0.7
+"""Of a step, in the logarithm of a positive parameter."""
+
+
+def profile_limits(fit: Any, target: Target, drop: Array) -> Array:
+    """Where the profile is `drop` below its top, each way; NaN if it never gets there."""
+    curve, size = fit.model.curve, fit.data.size
+    both = np.tile(np.arange(size), 2)
+    data, theta, side = fit.data[both], fit.theta[:, both], np.repeat([-1.0, 1.0], size)
+    drop, is_log = (
+        np.broadcast_to(drop, size)[both],
+        scoring.rows_where(curve, lambda r: r.is_positive),
+    )
+    floor, pace = scoring.log_likelihood(curve, data, theta) - drop, np.ones(2 * size)
+    before, last, values = theta, 0 * theta, []
+    for _ in range(_ROUNDS):
+        spare = scoring.log_likelihood(curve, data, theta) - floor
+        # A step that fell far past the contour is taken back, and later ones are shorter.
+        overshot = ~(spare > -2 * drop)
+        theta, pace = np.where(overshot, before, theta), np.where(overshot, pace / 3, pace)
+        spare = np.where(overshot, scoring.log_likelihood(curve, data, theta) - floor, spare)
+        information, score, _ = scoring.score(curve, data, theta)
+        values.append((ratio := target.ratio(curve, theta)).value)
+        aim = np.array([part + 0 * side for part in ratio.gradient])
+        aim *= scoring.in_logs(curve, theta)
+        uphill, along = (scoring.solved(information, each, 1e-9) for each in (score, aim))
+        pull = np.fmax(2 * spare + (score * uphill).sum(axis=0), 0) / (aim * along).sum(axis=0)
+        step = uphill + side * np.sqrt(pull) * along
+        length = np.einsum("ib,ijb,jb->b", step, information, step) / drop
+        if not np.any(length > 1e-8):
+            break
+        turned = np.einsum("ib,ijb,jb->b", step, information, last) < 0
+        pace = np.where(turned, pace / 2, np.minimum(pace * 1.3, 1))
+        step *= pace * np.minimum(1, _LONGEST / np.abs(step * is_log).max(axis=0))
+        before, last, theta = theta, step, scoring.moved(curve, theta, np.nan_to_num(step))
+    arrived = (np.abs(spare) < 0.02 * drop) & (length < 0.05)
+    # The target may settle while another parameter runs off, as a midpoint does beside a step.
+    late = np.ptp(values[-_ROUNDS // 4 :], axis=0)
+    arrived |= (late < 0.05 * np.abs(values[-1] - values[0])) & (spare > -0.2 * drop)
+    return np.where(arrived, values[-1], np.nan).reshape(2, size)

@@ -1,0 +1,198 @@
+"""Curves that are given by a formula in the dose, of which any parameters may be fixed."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stagewise.arrays import Array, Values, clip, pick
+from stagewise.errors import StagewiseError, finite_number, positive_number
+from stagewise.models.curve import Curve, Gradient, Ratio, Theta
+
+_FAINTEST = 1e-4
+"""A mean below this share of the typical one is no more precise, or plans would flock to it."""
+
+
+class Role(Enum):
+    """What a parameter does, from which follow its starting values and its units."""
+
+    LEVEL = auto()
+    """In units of response, with the mean linear in it."""
+    HEIGHT = auto()
+    """The same, but it multiplies the whole curve and is above 0."""
+    DOSE = auto()
+    EXPONENT = auto()
+    PER_DOSE = auto()
+    PER_DOSE_SQUARED = auto()
+
+    @property
+    def is_linear(self) -> bool:
+        return self in (Role.LEVEL, Role.HEIGHT)
+
+    @property
+    def is_positive(self) -> bool:
+        return self in (Role.HEIGHT, Role.DOSE)
+
+    @property
+    def dose_power(self) -> int:
+        return {Role.DOSE: 1, Role.PER_DOSE: -1, Role.PER_DOSE_SQUARED: -2}.get(self, 0)
+
+    def checked(self, value: Any, what: str) -> float:
+        if self == Role.EXPONENT and value == 0:
+            raise StagewiseError(f"{what} is 0, which means that dose has no effect. Give another.")
+        return (positive_number if self.is_positive else finite_number)(value, what)
+
+
+@dataclass(frozen=True)
+class MeanCurve(Curve):
+    """A subclass gives a `family`, each parameter's role in `roles`, and the `formula`.
+
+    `parameter_names` and every θ are of the parameters that are left free.
+    """
+
+    fixed: tuple[tuple[str, float], ...] = ()
+    is_proportional: bool = False
+
+    roles: ClassVar[Mapping[str, Role]]
+    depth: ClassVar[float] = 9.0
+    """The axis of positions is the logarithm of the dose down to this far below the typical one."""
+
+    def __post_init__(self) -> None:
+        names = tuple(name for name in self.roles if name not in dict(self.fixed))
+        vars(self).update(
+            parameter_names=names,
+            dose_parameters=tuple(i for i, k in enumerate(names) if self.roles[k] == Role.DOSE),
+            is_geometric=Role.DOSE in self.roles.values(),
+            family=replace(self.family, is_proportional=self.is_proportional),
+        )
+
+    def formula(self, dose: Values, *parameters: Any) -> Values:
+        raise NotImplementedError
+
+    def derivatives(self, dose: Values, *parameters: Any) -> Gradient:
+        """Of the formula. A complex step is exact to rounding, so only speed calls for more."""
+        steps = [1e-30 * np.where(each == 0, 1, np.abs(each)) for each in parameters]
+        return tuple(
+            self.formula(dose, *parameters[:i], parameters[i] + 1j * h, *parameters[i + 1 :]).imag
+            / h
+            for i, h in enumerate(steps)
+        )
+
+    def in_order(self, theta: Array) -> Array:
+        """Where two sets of parameters give one curve, the conventional one."""
+        return theta
+
+    def plateau(self, theta: Theta, *, far: bool) -> str:
+        """The name of the level that the mean nears at the highest doses, or at the lowest."""
+        return ""
+
+    @property
+    def free_roles(self) -> list[Role]:
+        return [self.roles[name] for name in self.parameter_names]
+
+    def every(self, theta: Theta) -> dict[str, Values]:
+        """All the parameters, the fixed ones too, in the formula's order."""
+        values = dict(zip(self.parameter_names, theta, strict=True)) | dict(self.fixed)
+        return {name: values[name] for name in self.roles}
+
+    def _of_free(self, gradient: Gradient) -> Gradient:
+        pairs = zip(self.roles, gradient, strict=True)
+        return tuple(part for name, part in pairs if name in self.parameter_names)
+
+    @property
+    def usual_targets(self) -> tuple[str, ...]:
+        return tuple(sorted(self.parameter_names, key=lambda name: self.roles[name] == Role.DOSE))
+
+    def mean(self, theta: Theta, x: Values) -> Array:
+        return np.asarray(self.formula(x, *self.every(theta).values()))
+
+    def gradient(self, theta: Theta, x: Values) -> Gradient:
+        return self._of_free(self.derivatives(x, *self.every(theta).values()))
+
+    def variance(self, theta: Theta, x: Values) -> Array:
+        if self.family.has_scale and not self.is_proportional:
+            return np.ones(())
+        floor = _FAINTEST * np.abs(self.mean(theta, self.typical_dose(theta)))
+        return self.family.variance(np.fmax(self.mean(theta, x), floor))
+
+    def is_relative(self, row: int | None) -> bool:
+        return row is None or self.free_roles[row].is_positive
+
+    def effect(self, theta: Theta, x: Array, n: Array) -> Ratio:
+        """The change between the lowest and the highest mean at the doses that were run."""
+        mean = self.mean(theta, x)
+        ends = [pick(x, np.where(n > 0, side * mean, np.inf).argmin(axis=0)) for side in (1, -1)]
+        doses = np.sort(ends, axis=0)
+        (first, last), parts = self.mean(theta, doses), self.gradient(theta, doses)
+        return Ratio(last - first, tuple(np.diff(part + 0 * doses, axis=0)[0] for part in parts))
+
+    def dose_for(self, theta: Theta, level: float, *, of_control: bool) -> Ratio:
+        zero = np.zeros_like(theta[0])
+        start = self.mean(theta, zero)
+        wanted = level * start if of_control else level + zero
+
+        def is_past(c: Array) -> Array:
+            return np.asarray(
+                (self.mean(theta, self.locate(theta, c)) - wanted) * (start - wanted) < 0
+            )
+
+        low, high, found = zero, zero + self.depth + 16, None
+        steps = (np.arange(1, 129) / 128).reshape(-1, *[1] * zero.ndim)
+        for _ in range(6):
+            crossed, width = is_past(low + (high - low) * steps), (high - low) / len(steps)
+            found = crossed.any(axis=0) if found is None else found
+            low = low + width * np.where(
+                crossed.any(axis=0), crossed.argmax(axis=0), len(steps) - 1
+            )
+            high = low + width
+        dose = np.where(np.asarray(found), self.locate(theta, high), np.nan)
+        # By the implicit function theorem, with the slope taken in the logarithm of the dose.
+        slope = (self.varied(theta, dose, -1e-6) - self.varied(theta, dose, 1e-6)) / 2e-6
+        pairs = zip(self.gradient(theta, dose), self.gradient(theta, zero), strict=True)
+        return Ratio(
+            dose, tuple(dose * (of_control * level * at_0 - at) / slope for at, at_0 in pairs)
+        )
+
+    def shifted(self, theta: Theta, shift: Values, gain: Values = 0.0) -> Theta:
+        return tuple(
+            value * np.exp(shift * role.dose_power + gain * role.is_linear)
+            for value, role in zip(theta, self.free_roles, strict=True)
+        )
+
+    def varied(self, theta: Theta, x: Values, shift: Values, gain: Values = 0.0) -> Array:
+        # A day moves the fixed parameters too.
+        return np.asarray(self.mean(theta, x * np.exp(-shift)) * np.exp(gain))
+
+    def ladder(self, start: Array, stop: Array, steps: Array) -> Array:
+        if not self.is_geometric:
+            return super().ladder(start, stop, steps)
+        low, high = np.minimum(start, stop), np.maximum(start, stop)
+        bend = np.where(low > 0, low / 1e6, high / 3000)  # From dose 0, three decades follow.
+        first, last = np.arcsinh([start, stop] / bend)
+        return np.asarray(bend * np.sinh(first + (last - first) * steps))
+
+    def typical_dose(self, theta: Theta) -> Values:
+        doses = [v for name, v in self.every(theta).items() if self.roles[name] == Role.DOSE]
+        return math.prod(doses) ** (1 / len(doses))
+
+    def steepness(self, theta: Theta) -> Values:
+        powers = [v for name, v in self.every(theta).items() if self.roles[name] == Role.EXPONENT]
+        return np.abs(powers[0]) if powers else 1.0
+
+    def position(self, theta: Theta, x: Values) -> Values:
+        power = self.steepness(theta) * np.log(x / self.typical_dose(theta))
+        return np.logaddexp(0, power + self.depth) + np.zeros_like(theta[0])
+
+    def locate(self, theta: Theta, c: Values) -> Values:
+        power = c + np.log(-np.expm1(-np.maximum(c, 0))) - self.depth
+        return self.typical_dose(theta) * np.exp(power / self.steepness(theta))
+
+    @property
+    def width(self) -> float:
+        return math.log(81 if self.is_geometric else 9)
+
+    def focus(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        return clip(self.depth, lower, upper), np.fmin((upper - lower) / 4, 1.0)
