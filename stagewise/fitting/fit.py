@@ -1,5 +1,6 @@
 """A fitted curve, or the reason why there is none yet."""
 
+from stagewise.fitting.nonlinear.words import unknown_plateau
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -208,7 +209,8 @@ class Fit(Displayed):
         inference = self._require_estimate(named.name)
         estimate = Estimate.of(inference, named, method, level)
         if not self.model.is_dose(named):
-            return estimate
+            is_lost = inference.unreached is not None and named.name.lower() in self._lost_plateaus
+            return replace(estimate, lower=-math.inf, upper=math.inf, trusted=False) if is_lost else estimate
         if self.model.curve.takes_scale and inference.slope_z[0] < 1e-6:
             estimate = replace(estimate, value=math.nan)
         notices = tuple(self._estimate_notices(estimate))
@@ -216,6 +218,12 @@ class Fit(Displayed):
         doubts = {"no-dose-effect", "wrong-shape", "unreached"}
         trusted = math.isfinite(estimate.value) and not ("extrapolated" in codes and codes & doubts)
         return replace(estimate, warnings=notices, trusted=trusted)
+
+    @cached_property
+    def _lost_plateaus(self) -> list[str]:
+        fit: Any = self.inference
+        ends = np.flatnonzero(fit.unreached.any(axis=0))
+        return [unknown_plateau(fit.model.curve, fit.data, fit.theta, far=bool(end)).lower() for end in ends]
 
     def predict(self, dose: Any) -> Array:
         """One subject's expected response.

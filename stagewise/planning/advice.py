@@ -164,7 +164,7 @@ def _range_exhausted(planner: Planner, fit: Fit, tested: Array) -> Iterator[Noti
         is_stuck = np.isnan(
             missing_doses(curve, rows := Observations.of(model, fit.data), low, high)[0, 0]
         )
-        below, above = assess(curve, rows).unreached[..., 0].any(axis=0) & (
+        below, above = np.ravel(assess(curve, rows).unreached.any(axis=0)) & (
             fit.status == "no-plateau"
         )
         at_top, at_bottom = is_stuck, is_stuck and low > 0

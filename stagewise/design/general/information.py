@@ -1,5 +1,6 @@
 """k×k information matrices, and Kiefer's losses on them. The matrix axes come first."""
 
+from functools import cached_property
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -67,9 +68,13 @@ class InformationMatrix(Batch):
         rows = self.whitener()
         return np.asarray(np.einsum("ai...,aj...->ij...", rows, rows))
 
+    @cached_property
+    def _rows(self) -> Array:
+        return self.whitener()
+
     def covariance(self, first: Gradient, second: Gradient) -> Array:
         """firstᵀ·M⁻¹·second."""
-        rows = self.whitener()
+        rows = self._rows
         left, right = (
             [sum(entry * part for entry, part in zip(row, gradient, strict=True)) for row in rows]
             for gradient in (first, second)

@@ -1,5 +1,6 @@
 """One group's effective dose over another's."""
 
+from scipy import special
 import math
 
 import numpy as np
@@ -55,6 +56,8 @@ def _shifts(pair: Pair, gradient: Array, relative: Array, level: float) -> Array
     variances = tuple(np.einsum("i,ijk,j->k", a, covariance, b)[:, None] for a, b in terms)
     if not variances[0].min() > 0:
         return np.zeros(2)  # A common slope can leave counts with the same effective dose.
+    if weights.size == 1 and not relative.any():
+        return np.asarray(special.ndtri(0.5 + level / 2) * np.sqrt(variances[0][0]) * [-1, 1])
     means = (gradient @ offsets)[:, None], 1 + (relative @ offsets)[:, None]
     return np.ravel(mixture_limits(weights[:, None], means, variances, level))
 

@@ -1,16 +1,21 @@
 """Why a curve has no estimate or an open interval, and what is known all the same."""
 
+from stagewise.arrays import Array
 from collections.abc import Iterator
 
 import numpy as np
 
-from stagewise.display import exact, listing, number
+from stagewise.display import listing, number
 from stagewise.errors import Notice
 from stagewise.fitting.existence import Status
 from stagewise.fitting.nonlinear.assessment import Assessed
 from stagewise.fitting.observations import Observations
 from stagewise.models import MeanCurve, Model
 from stagewise.models.more_parameters import Sigmoid
+
+
+def _dose(value: float) -> str:
+    return number(value, 6)
 
 
 def _midpoint(curve: MeanCurve) -> str:
@@ -22,7 +27,7 @@ def reason(model: Model, rows: Observations, found: Assessed) -> Notice:
     """For a batch of one that has results, but no estimate."""
     curve, status, doses = model.curve, Status(found.status[0]), rows.x[rows.n > 0]
     assert isinstance(curve, MeanCurve)
-    low, high = exact(doses.min()), exact(doses.max())
+    low, high = _dose(doses.min()), _dose(doses.max())
     if status in (Status.ONE_DOSE, Status.TOO_FEW_DOSES):
         tested = (
             f"Only one dose, {low}, has" if doses.size == 1 else f"Only {doses.size} doses have"
@@ -41,10 +46,10 @@ def reason(model: Model, rows: Observations, found: Assessed) -> Notice:
                 f" If the dose acts at all, {_midpoint(curve)} is probably above {high}{below}."
             )
     elif status == Status.STEP:
-        start, stop = map(exact, found.step[:, 0])
+        start, stop = map(_dose, found.step[:, 0])
         message = (
             f"The response changes in one step, between {start} and {stop}, so the slope cannot be "
-            f"estimated yet. {_midpoint(curve)} lies between those doses."
+            f"estimated yet. {_midpoint(curve)} is probably between those doses."
         )
     elif status == Status.NO_PLATEAU:
         message = " ".join([*_unreached(curve, rows, found), *_bounds(curve, rows, found)])
@@ -53,12 +58,17 @@ def reason(model: Model, rows: Observations, found: Assessed) -> Notice:
     return Notice(status.label, message)
 
 
+def unknown_plateau(curve: MeanCurve, rows: Observations, theta: Array, *, far: bool) -> str:
+    """The parameter that is lost if the curve does not level off at that end. Controls give one."""
+    plateau = curve.plateau(theta[:, 0], far=far)
+    return plateau if plateau in curve.parameter_names and (far or rows.x.min() > 0) else ""
+
+
 def _unreached(curve: MeanCurve, rows: Observations, found: Assessed) -> Iterator[str]:
     ends = np.ravel(rows.extent((rows.n > 0) & (rows.x > 0)))
     for row, far in np.argwhere(found.unreached[..., 0])[::-1]:
-        dose = f"the {'highest' if far else 'lowest'} dose, {exact(ends[far])}"
-        plateau = curve.plateau(found.best[:, 0], far=bool(far))
-        if plateau in curve.parameter_names and (far or rows.x.min() > 0):
+        dose = f"the {'highest' if far else 'lowest'} dose, {_dose(ends[far])}"
+        if plateau := unknown_plateau(curve, rows, found.best, far=bool(far)):
             yield (
                 f"The response has not clearly levelled off at {dose}, so that plateau ({plateau}) "
                 f"is not known. If you know it, give --fix {plateau}=VALUE."
@@ -78,18 +88,18 @@ def _bounds(curve: MeanCurve, rows: Observations, found: Assessed) -> Iterator[s
         found.unreached[curve.dose_parameters[0], :, 0],
     )
     if above and not below and best > highest:
-        yield f"{name} is probably above {exact(highest)}."
+        yield f"{name} is probably above {_dose(highest)}."
     elif below and not above and best < lowest:
-        yield f"{name} is probably below {exact(lowest)}."
+        yield f"{name} is probably below {_dose(lowest)}."
     else:
         yield f"{name} cannot be estimated yet."
     x, means = rows.x[rows.n > 0], rows.rate[rows.n > 0]
     if x[0] == 0 and means[-1] < means[0] > 0:
         past = np.flatnonzero(means <= means[0] / 2)
         if not past.size:
-            yield f"No dose up to {exact(highest)} brought the response down to 50% of control."
+            yield f"No dose up to {_dose(highest)} brought the response down to 50% of control."
         elif past[0] + past.size == x.size:
-            between = listing(map(exact, x[past[0] - 1 : past[0] + 1]))
+            between = listing(map(_dose, x[past[0] - 1 : past[0] + 1]))
             yield f"The response passes 50% of control between {between}."
 
 

@@ -53,7 +53,7 @@ def _dose_axis(axes: Axes, model: Model, doses: Array) -> Array:
     axes.set_xscale("symlog", linthresh=bend, linscale=0.5)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
     axes.set_xlim(-bend / 4, high * margin)
-    return np.r_[np.linspace(0, bend, 30), np.geomspace(bend, high, 270)]
+    return np.concatenate([np.linspace(0, bend, 30), np.geomspace(bend, high, 270)])
 
 
 @ignoring_float_errors
