@@ -1,6 +1,5 @@
 """A fitted curve, or the reason why there is none yet."""
 
-from stagewise.fitting.nonlinear.words import unknown_plateau
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -22,6 +21,7 @@ from stagewise.fitting.existence import Status
 from stagewise.fitting.glm import fit_glm
 from stagewise.fitting.intervals import Inference, checked_level
 from stagewise.fitting.nonlinear.batch import fitted
+from stagewise.fitting.nonlinear.words import unknown_plateau
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.variation import words
 from stagewise.fitting.variation.mixture import Mixture
@@ -210,7 +210,11 @@ class Fit(Displayed):
         estimate = Estimate.of(inference, named, method, level)
         if not self.model.is_dose(named):
             is_lost = inference.unreached is not None and named.name.lower() in self._lost_plateaus
-            return replace(estimate, lower=-math.inf, upper=math.inf, trusted=False) if is_lost else estimate
+            return (
+                replace(estimate, lower=-math.inf, upper=math.inf, trusted=False)
+                if is_lost
+                else estimate
+            )
         if self.model.curve.takes_scale and inference.slope_z[0] < 1e-6:
             estimate = replace(estimate, value=math.nan)
         notices = tuple(self._estimate_notices(estimate))
@@ -223,7 +227,10 @@ class Fit(Displayed):
     def _lost_plateaus(self) -> list[str]:
         fit: Any = self.inference
         ends = np.flatnonzero(fit.unreached.any(axis=0))
-        return [unknown_plateau(fit.model.curve, fit.data, fit.theta, far=bool(end)).lower() for end in ends]
+        return [
+            unknown_plateau(fit.model.curve, fit.data, fit.theta, far=bool(end)).lower()
+            for end in ends
+        ]
 
     def predict(self, dose: Any) -> Array:
         """One subject's expected response.

@@ -1,7 +1,7 @@
 """k×k information matrices, and Kiefer's losses on them. The matrix axes come first."""
 
-from functools import cached_property
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np

@@ -110,7 +110,9 @@ class GroupAccount:
             row = {"group": name} | ({} if brief else self._description(fit))
             for target, estimate in found[name].items():
                 if self.model.kind == "measurement" and target.name in ("bottom", "top"):
-                    row[target.name] = number(estimate.value, 3) if estimate and estimate.trusted else "–"
+                    row[target.name] = (
+                        number(estimate.value, 3) if estimate and estimate.trusted else "–"
+                    )
                 elif target.name != "slope":
                     row[labelled(target.name, unit * self.model.is_dose(target))] = with_limits(
                         estimate

@@ -1,9 +1,9 @@
 """One group's effective dose over another's."""
 
-from scipy import special
 import math
 
 import numpy as np
+from scipy import special
 
 from stagewise.arrays import Array
 from stagewise.errors import StagewiseError

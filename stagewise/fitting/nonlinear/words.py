@@ -1,10 +1,10 @@
 """Why a curve has no estimate or an open interval, and what is known all the same."""
 
-from stagewise.arrays import Array
 from collections.abc import Iterator
 
 import numpy as np
 
+from stagewise.arrays import Array
 from stagewise.display import listing, number
 from stagewise.errors import Notice
 from stagewise.fitting.existence import Status
