@@ -17,12 +17,8 @@ def savings(name, **options):
     compared = sw.compare(*study, trials=TRIALS, seed=1, workers=2, **options)
     needed, result = compared.subjects_needed()["fixed"], compared["adaptive"].summary()
     shares = (result[f"{group} ED50 ratio default coverage"].value for group in ("R5", "R40"))
-    return (
-        name,
-        f"{needed.value:.0f} ± {needed.error:.0f}",
-        f"{1 - 480 / needed.value:.0%}",
-        *(f"{each:.1%}" for each in shares),
-    )
+    saving = f"{needed.value:.0f} ± {needed.error:.0f}", f"{1 - 480 / needed.value:.0%}"
+    return name, *(saving if needed.value > 0 else "––"), *(f"{each:.1%}" for each in shares)
 
 
 def fits_of(groups):

@@ -1,10 +1,6 @@
 """One plan after the budworm stage, beside scipy's L-BFGS-B and R's DoseFinding."""
 
-import shutil
-import subprocess
-from pathlib import Path
-
-from measure import seconds, table
+from measure import in_r, seconds, table
 
 # isort: split
 import numpy as np
@@ -37,16 +33,6 @@ def with_scipy(criterion):
     return np.exp(found.fun)
 
 
-def with_r(criterion):
-    """The seconds and the loss, or None where R or DoseFinding is not installed."""
-    if not shutil.which("Rscript"):
-        return None
-    script = Path(__file__).with_name("dosefinding.R")
-    command = ["Rscript", script, criterion, repr(FIT.alpha), repr(FIT.beta)]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    return None if done.returncode else tuple(map(float, done.stdout.split()))
-
-
 def rows(criterion):
     plan = sw.plan(FIT, N, RANGE, criterion)
     ours = seconds(lambda: sw.plan(FIT, N, RANGE, criterion), 200)
@@ -57,7 +43,7 @@ def rows(criterion):
         ),
         "stagewise, as printed": (ours, loss(criterion, np.log10(plan.doses), plan.counts)),
         "scipy L-BFGS-B": (seconds(lambda: with_scipy(criterion), 50), with_scipy(criterion)),
-        "R DoseFinding": with_r(criterion),
+        "R DoseFinding": in_r("dosefinding.R", criterion, repr(FIT.alpha), repr(FIT.beta)),
     }
     for name, result in results.items():
         if result:

@@ -1,9 +1,11 @@
 """What the benchmarks share: one core, the best of several runs, and tables for the docs."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 for _library in ("OMP", "OPENBLAS", "MKL"):
     os.environ[f"{_library}_NUM_THREADS"] = "1"
@@ -28,6 +30,15 @@ def in_own_process(setup, work):
     )
     done = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True)
     return tuple(map(float, done.stdout.split()[-2:]))
+
+
+def in_r(script, *arguments):
+    """The numbers that a script prints, or None where R or DoseFinding is not installed."""
+    if not shutil.which("Rscript"):
+        return None
+    command = ["Rscript", Path(__file__).with_name(script), *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    return None if done.returncode else tuple(map(float, done.stdout.split()))
 
 
 def table(title, header, rows):

@@ -4,8 +4,8 @@ import numpy as np
 
 
 def _hill(d, bottom, top, ec50, slope):
-    power = (d + 1e-40) ** slope
-    return bottom + (top - bottom) * power / (power + ec50**slope)
+    share = (1 + np.tanh(slope * np.log((d + 1e-40) / ec50) / 2)) / 2
+    return bottom + (top - bottom) * share
 
 
 def _logit(d, alpha, beta, background):

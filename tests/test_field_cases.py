@@ -97,7 +97,7 @@ def test_control_deaths_are_flagged_or_estimated():
     assert plain.ed(50).value == pytest.approx(103.5, abs=0.06)
     estimated = sw.fit(sw.Model("logit", "log10", background="estimate"), data)
     assert (estimated.ed(50).value, estimated.background) == pytest.approx((144.92, 0.14303), 1e-4)
-    assert "background-known" in codes(sw.plan(estimated, 30))
+    assert "background" in sw.plan(estimated, 30).design.at.parameters
 
 
 @pytest.mark.parametrize(

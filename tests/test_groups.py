@@ -309,3 +309,11 @@ def test_simulated_groups_run_through_the_live_planner():
         for each in compared.results.values()
     ]
     assert widths[0] < 0.85 * widths[1]
+
+
+def test_after_several_stages_a_ratio_combines_each_groups_fieller_limits():
+    fits = sw.fit_groups(LOG_LOGIT, SEXES + SEXES, heterogeneity="off")
+    top, bottom, ratio = fits["F"].ed(90), fits["M"].ed(90), fits.ratio("F", 90)
+    reach = np.hypot(np.log(top.upper / top.value), np.log(bottom.value / bottom.lower))
+    assert (ratio.method, ratio.upper) == ("fieller", pytest.approx(ratio.value * np.exp(reach)))
+    assert ratio.upper > fits.ratio("F", 90, "delta").upper

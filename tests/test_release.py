@@ -77,8 +77,9 @@ def test_no_function_argument_or_member_is_removed():
     for name, old in promised("call"):
         new = parameters(resolve(name))
         by_position = [each for each in old if each[0] != "*"]
-        assert new[: len(by_position)] == by_position, name
-        assert set(old) <= set(new), name
+        # An argument may gain a default.
+        assert all(b in (a, f"{a}=") for a, b in zip(by_position, new, strict=False)), name
+        assert all(each in new or f"{each}=" in new for each in old), name
         assert all(each.endswith("=") for each in set(new) - set(old)), name
 
 

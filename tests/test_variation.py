@@ -348,7 +348,7 @@ def test_a_plain_fit_shows_the_wider_interval_and_a_met_goal_is_cautioned(cli):
         ("--variation known", "--stage-sd"),
         ("--variation lots", "none, estimate"),
         ("--vessel-sd -1", "0 or more"),
-        ("--gain-sd 0.1", "for rates"),
+        ("--gain-sd 0.1", "for measurements"),
         ("--variation estimate --interval profile", "Use fieller"),
     ],
 )

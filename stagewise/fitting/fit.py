@@ -206,6 +206,16 @@ class Fit(Displayed):
     @ignoring_float_errors
     def judged(self, named: Target, method: str = "fieller", level: float = 0.95) -> Estimate:
         """An estimate, with whether this curve's own results support it."""
+        if (key := (named, str(method), checked_level(level))) not in self._judged:
+            self._judged[key] = self._judge(*key)
+        return self._judged[key]
+
+    @cached_property
+    def _judged(self) -> dict[tuple[Target, str, float], Estimate]:
+        """A table of many groups asks for the reference's once for each of them."""
+        return {}
+
+    def _judge(self, named: Target, method: str, level: float) -> Estimate:
         inference = self._require_estimate(named.name)
         estimate = Estimate.of(inference, named, method, level)
         if not self.model.is_dose(named):

@@ -27,9 +27,15 @@ def short_doses(
     No dose moves further than `leeway` on the curve's axis. Up to three doses that are free to
     move are tried both up and down.
     """
+    loss, is_free = problem.value(space.position(dose), weights), np.all(np.isinf(leeway))
+    allowed = np.where(any_cost, np.inf, loss / LEAST_EFFICIENCY)
+    if is_free and space.model.kind == "measurement" and (space.controls or space.low == 0):
+        # A control is easier to make than a trace, and on the plateau it tells as much.
+        zeroed = dose * (dose > np.where(weights > 0, dose, np.inf).min(axis=0))
+        is_as_good = problem.value(space.position(zeroed), weights) < loss / LEAST_EFFICIENCY**0.5
+        dose = np.where(is_as_good, zeroed, dose)
     c, result, active = space.position(dose), dose.copy(), np.arange(problem.size)
-    allowed = np.where(any_cost, np.inf, problem.value(c, weights) / LEAST_EFFICIENCY)
-    size, is_free = np.abs(dose), np.all(np.isinf(leeway))
+    size = np.abs(dose)
     if not space.model.is_log and space.low <= 0 <= space.high:
         # Near zero, significant digits would only spell out rounding noise.
         below, above = (space.dose(problem.inside(c + side * problem.unit / 8)) for side in (-1, 1))

@@ -229,7 +229,7 @@ def design_rows(model: Model, design: tuple[Any, Any] | Data, name: str) -> Data
     if not isinstance(design, tuple | list) or len(design) != 2:
         raise StagewiseError(f"`{name}` is a pair of doses and counts, as in ([2, 8], [10, 10]).")
     doses = as_numbers(design[0], "dose")
-    Data(doses, response=0 * doses).check(model)
+    Data(doses, response=np.ones(doses.size)).check(model)
     return Data(doses, design[1], 0 * doses, stage=stage)
 
 

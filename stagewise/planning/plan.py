@@ -177,7 +177,14 @@ class Plan(Displayed):
             return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
         forecast = [
-            Estimate(name, e["value"], *ends(e["lower"], e["upper"]), e["method"], e["level"])
+            Estimate(
+                name,
+                e["value"],
+                *ends(e["lower"], e["upper"]),
+                e["method"],
+                e["level"],
+                error=e.get("error") or math.nan,
+            )
             for name, e in body["forecast"].items()
         ]
         plain = "efficiency", "basis", "criterion", "reason", "repeat_subjects", "unit", "number"

@@ -64,11 +64,9 @@ def _fitting(state: Snapshot) -> list[str]:
 def _groups(fits: GroupFits) -> list[str]:
     is_common = fits.slope == "common"
     curves = "shared one slope" if is_common else "each had a curve of their own"
-    limits = (
-        "Fieller's limits"
-        if is_common and fits.model.curve.takes_scale
-        else "delta-method limits on the log scale"
-    )
+    limits = "delta-method limits on the log scale"
+    if fits.ratio_method == "fieller":
+        limits = "Fieller's limits" + " for each dose, combined on the log scale" * (not is_common)
     test = "Wald tests" if fits.law else "likelihood-ratio tests"
     sentences = [
         f"The {plural(len(fits), 'group')} {curves}."

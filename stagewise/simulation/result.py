@@ -63,7 +63,8 @@ class Summary(Displayed, Mapping[str, Figure]):
     note: str
 
     def __getitem__(self, name: str) -> Figure:
-        return self.figures[name]
+        spelt = (key for key in self.figures if key.lower() == name.lower())
+        return self.figures[next(spelt, name)]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.figures)

@@ -1,7 +1,7 @@
 """From weights to whole numbers of subjects, when any dose in the range can be made up."""
 
 from functools import lru_cache
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 
@@ -49,7 +49,13 @@ def _rounded(weights: Array, units: int) -> Array:
 
 @lru_cache
 def _shifts(points: int) -> Array:
-    """Every way to move at most one subject to or from each point; no move comes first."""
+    """Every way to move at most one subject to or from each point; no move comes first.
+
+    Among many points there are too many such ways, and only one subject moves.
+    """
+    if points > 6:
+        each = np.eye(points)
+        return np.array([0 * each[0], *(a - b for a, b in permutations(each, 2))]).T
     return np.array([s for s in product((0, 1, -1), repeat=points) if not sum(s)], dtype=float).T
 
 

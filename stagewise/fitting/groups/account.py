@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from stagewise.arrays import ignoring_float_errors
@@ -56,6 +57,11 @@ class GroupAccount:
     @property
     def _has_slope(self) -> bool:
         return self.model.curve.takes_scale or "slope" in self.model.curve.parameter_names
+
+    @cached_property
+    def _has_controls(self) -> bool:
+        model = self.model
+        return model.family.has_ceiling and not model.is_informative(self.fits.data.dose).all()
 
     def ratio(self, fits: "GroupFits | None", name: str, target: Target) -> Estimate | None:
         with suppress(StagewiseError):
@@ -130,7 +136,7 @@ class GroupAccount:
 
     def _description(self, fit: Fit) -> dict[str, str]:
         cells = {self.model.family.words.n: exact(fit.data.subjects)}
-        if any(len(each.controls) for each in self.fits.values()) and self.model.family.has_ceiling:
+        if self._has_controls:
             cells["controls"] = f"{fit.controls.response.sum():g}/{fit.controls.subjects:g}"
         if self.model.background == "estimate":
             cells["background"] = percent(fit.background, 1)
@@ -149,13 +155,7 @@ class GroupAccount:
         return {"X² (df)": "–" if fit.pearson is None else f"{number(fit.pearson, 3)} ({fit.df})"}
 
     def _key(self) -> str:
-        method = (
-            "fieller"
-            if self.fits.slope == "common"
-            and self.model.curve.takes_scale
-            and self.method != "delta"
-            else "delta"
-        )
+        method = "delta" if self.method == "delta" else self.fits.ratio_method
         ratios = f"; for ratios, {METHODS[method]}" * bool(self.doses and method != self.method)
         return f"Intervals are {100 * self.level:g}% ({METHODS[self.method]}{ratios})."
 

@@ -83,8 +83,8 @@ class GroupFits(Displayed, Mapping[str, Fit]):
         Args:
             group: Its name.
             percent: Of the effective dose; 50 by default. A name such as "LD90" or "Km" will do.
-            method: "delta", on the log scale, which is the default for separate slopes; or
-                "fieller", which is the default for a common one.
+            method: "delta", on the log scale, which is the default for separate slopes in one
+                stage; or "fieller", which is the default otherwise.
             level: The confidence level, as a share; 0.95 by default.
 
         >>> ratio = sw.fit_groups(model, sexes, slope="common").ratio("F")
@@ -94,9 +94,7 @@ class GroupFits(Displayed, Mapping[str, Fit]):
         target = Target.named(percent) if isinstance(percent, str) else percent
         target = target if isinstance(target, Target) else Target.ed(target)
         common, level = self.slope == "common", checked_level(level)
-        method = one_of(
-            method or ("fieller" if common else "delta"), ("delta", "fieller"), "method"
-        )
+        method = one_of(method or self.ratio_method, ("delta", "fieller"), "method")
         method = self.model.interval_method(method)
         if why := self.why_no_ratio(group, target):
             raise StagewiseError(why)
@@ -119,6 +117,12 @@ class GroupFits(Displayed, Mapping[str, Fit]):
             found = found[0], 0.0, math.inf  # A plateau that is unknown leaves the ratio so too.
         is_trusted = math.isfinite(found[0]) and all(each.trusted for each in own)
         return Estimate(name, *found, method, level, notices, is_trusted)
+
+    @cached_property
+    def ratio_method(self) -> str:
+        """Planned stages learn little more of the slopes, and the delta method is then too short."""
+        is_delta = self.slope == "separate" and len(set(self.data.stage.tolist())) < 2
+        return self.model.interval_method("delta" if is_delta else "fieller")
 
     def why_no_ratio(self, group: str, target: Target) -> str:
         if self.data.same_subjects:

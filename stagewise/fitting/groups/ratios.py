@@ -9,7 +9,7 @@ from stagewise.arrays import Array
 from stagewise.errors import StagewiseError
 from stagewise.fitting.groups.law import Pair
 from stagewise.fitting.intervals import Inference
-from stagewise.fitting.variation.mixture import Mixture, mixture_limits
+from stagewise.fitting.variation.mixture import mixture_limits
 from stagewise.models import Target
 
 
@@ -40,7 +40,7 @@ def dose_ratio(
     if method == "delta":
         shifts = _shifts(pair, gradient, 0 * gradient, level)
     elif not common:
-        shifts = _from_own_limits(fits, target, level)
+        shifts = _from_own_limits(fits, pair, gradient, target, level)
     elif model.is_log:  # The difference of the intercepts, over the slope.
         shifts = _shifts(pair, gradient, np.r_[parts[0].relative_gradient, 0, 0], level)
     else:  # The slope cancels, and leaves a ratio of two linear terms.
@@ -62,12 +62,17 @@ def _shifts(pair: Pair, gradient: Array, relative: Array, level: float) -> Array
     return np.ravel(mixture_limits(weights[:, None], means, variances, level))
 
 
-def _from_own_limits(fits: tuple[Inference, Inference], target: Target, level: float) -> Array:
-    """Independent groups' own Fieller limits, joined by Zou and Donner's recovery of variances."""
-    if isinstance(fits[0], Mixture):
-        raise StagewiseError(
-            "With separate slopes and variation, a ratio has no Fieller interval. Use delta."
-        )
-    top, bottom = (np.log(np.ravel(fit.interval(target, "fieller", level))) for fit in fits)
-    down, up = top[1:] - top[0], bottom[:0:-1] - bottom[0]
-    return np.asarray(np.hypot(down, up) * [-1, 1])
+def _from_own_limits(
+    fits: tuple[Inference, Inference], pair: Pair, gradient: Array, target: Target, level: float
+) -> Array:
+    """Each group's share of the delta interval, stretched as Fieller stretches that group's own.
+
+    For independent groups, this is Zou and Donner's recovery of variances from their limits.
+    """
+    covariance, squares = pair.covariance @ pair.weights, np.zeros(2)
+    for fit, own, side in zip(fits, np.kron(np.eye(2), [1, 1]) * gradient, (1, -1), strict=True):
+        value, *limits = np.log(np.ravel(fit.interval(target, "fieller", level)))
+        stretch = (np.array(limits) - value) / _shifts(pair, side * own, 0 * own, level)
+        share = own @ covariance @ gradient / (gradient @ covariance @ gradient)
+        squares += np.clip(share, 0, 1) * stretch[::side] ** 2
+    return np.asarray(_shifts(pair, gradient, 0 * gradient, level) * np.sqrt(squares))
