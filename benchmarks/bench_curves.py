@@ -69,9 +69,9 @@ def wells_saved(ec50, slope):
 
 
 def one_plan():
-    """24 more on 21 doses, after four at each of six. The loss is det(V)^¼ at an SD of 1."""
-    doses = np.r_[0, np.geomspace(0.5, 100, 20)]
-    earlier = 4 * np.isin(np.arange(21), [0, 4, 8, 12, 16, 20])
+    """24 more on 41 doses, after four at each of six. The loss is det(V)^¼ at an SD of 1."""
+    doses = np.r_[0, np.geomspace(0.5, 100, 40)]
+    earlier = 4 * (np.arange(41) % 8 == 0)
     guess = sw.Guess.of(HILL, bottom=0, top=1, ec50=10, slope=2)
 
     def planned(**rules):
@@ -87,15 +87,16 @@ def one_plan():
     results = {
         "stagewise, optimum": (ours, loss(free.design.doses, 24 * free.design.weights)),
         "stagewise, as printed": (ours, loss(free.doses, free.counts)),
-        "stagewise, on the 21 doses": (
+        "stagewise, on the 41 doses": (
             seconds(lambda: planned(levels=doses), 50),
             loss(listed.doses, listed.counts),
         ),
     }
-    if found := in_r("dosefinding_hill.R"):
-        time, weights, counts = found[0], np.array(found[1:22]), found[22:]
-        results["R DoseFinding, optimum"] = time, loss(doses, 24 * weights)
-        results["R DoseFinding, rounded"] = time, loss(doses, counts)
+    for optimizer in ("nlminb", "solnp"):
+        if found := in_r("dosefinding_hill.R", optimizer):
+            time, weights, counts = found[0], np.array(found[1:42]), found[42:]
+            results[f"DoseFinding, {optimizer}"] = time, loss(doses, 24 * weights)
+            results[f"DoseFinding, {optimizer}, rounded"] = time, loss(doses, counts)
     for name, (time, value) in results.items():
         yield name, f"{time * 1e3:.1f}", f"{time / ours:.1f}", f"{value:.6f}"
 

@@ -105,3 +105,8 @@ def as_numbers(values: Any, name: str) -> Array:
             "Give a finite number, or leave the row out."
         )
     return numbers
+
+
+def finite(values: Array) -> Array:
+    """With 0 for NaN. Looking first is several times quicker on small arrays."""
+    return values if np.isfinite(values).all() else np.asarray(np.nan_to_num(values))

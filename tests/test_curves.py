@@ -24,7 +24,7 @@ CASES = {
     "emax": ({"e0": 2, "emax": 10, "ed50": 20}, (0, 300), 0.5, "ed50"),
     "substrate-inhibition": ({"vmax": 10, "km": 4, "ki": 60}, (0, 300), 0.15, "km"),
     "linear-quadratic": ({"plating": 300, "alpha": 0.25, "beta": 0.03}, (0, 8), None, "ED90"),
-    "quadratic-yield": ({"c": 3, "alpha": 20, "beta": 60}, (0, 4), None, "alpha"),
+    "quadratic-yield": ({"c": 1, "alpha": 20, "beta": 60}, (0, 4), None, "alpha"),
 }
 
 
@@ -323,7 +323,8 @@ def test_the_commands(cli, tmp_path):
     )
     assert body["doses"][0] == 0
     cli(
-        "study new a --model hill --range 0 10000 --criterion IC50 --errors proportional --fix top=100"
+        "study new a --model hill --range 0 10000 --criterion IC50 --errors proportional "
+        "--fix top=100"
     )
     (tmp_path / "means.csv").write_text(
         "dose,mean,sd,n\n0,99,5,3\n10,90,4,3\n100,55,3,3\n1000,12,1,3\n9000,6,1,3"
@@ -334,7 +335,8 @@ def test_the_commands(cli, tmp_path):
     assert cli("study show a --json")["stages"][0]["sd"] == [5, 4, 3, 1, 1]
     truth = guess.replace("guess", "true")
     assert "EC50 rmse" in cli(
-        f"simulate --model hill --fix bottom=0 {truth} --range 0 100 --criterion ec50 --stages 2x12 --trials 20"
+        f"simulate --model hill --fix bottom=0 {truth} --range 0 100 --criterion ec50 --stages "
+        "2x12 --trials 20"
     )
 
 

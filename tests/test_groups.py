@@ -73,7 +73,7 @@ def test_a_shared_day_cancels_in_a_ratio():
     together = sw.fit_groups(LOG_LOGIT, SEXES, variation=known).ratio("F")
     stage = np.where(SEXES.group == "M", 1, 2)
     data = sw.Data(SEXES.dose, SEXES.n, SEXES.response, stage=stage, group=SEXES.group)
-    apart = sw.fit_groups(LOG_LOGIT, data, variation=known).ratio("F")
+    apart = sw.fit_groups(LOG_LOGIT, data, variation=known).ratio("F", method="delta")
     widths = [np.log10(each.upper / each.lower) / 2 / 1.96 for each in (together, apart)]
     assert widths[0] == pytest.approx(np.log10(3.2791676 / 1.3351801) / 2 / 1.96, rel=0.02)
     assert widths[1] == pytest.approx(np.hypot(widths[0], 0.3 * 2**0.5), rel=0.02)

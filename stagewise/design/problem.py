@@ -111,6 +111,11 @@ class Problem(Batch):
         """The problem that is left once part of the stage is placed, leaving the share `rest`."""
         return replace(self, earlier=self.total(c, weights), scale=self.scale * rest)
 
+    @property
+    def negligible(self) -> float:
+        """A cost of rounding, as a share of the loss, that is not worth moving the doses for."""
+        return 0.0
+
     def grid(self, nodes: int) -> Array:
         """Positions across the range, closest together near the anchor."""
         left, right = (

@@ -32,7 +32,9 @@ class Account:
     def __init__(self, fit: "Fit", wanted: Sequence[Target], method: str, level: float) -> None:
         self.fit, self.model, self.wanted = fit, fit.model, wanted
         self.method, self.level = one_of(method, METHODS, "interval method"), checked_level(level)
-        self.method = fit.model.interval_method(self.method)
+        self.method = (fit.inference.method_for if fit.inference else fit.model.interval_method)(
+            self.method
+        )
         self.targets = reported_targets(fit.model, [*wanted, *self._half_of_control()])
 
     @ignoring_float_errors

@@ -37,7 +37,7 @@ class Estimate(Displayed):
         cls, fit: Inference, target: Target, method: str = "fieller", level: float = 0.95
     ) -> "Estimate":
         value, lower, upper = (float(part[0]) for part in fit.interval(target, method, level))
-        method, error = fit.model.interval_method(method.lower()), float(fit.error(target)[0])
+        method, error = fit.method_for(method), float(fit.error(target)[0])
         return cls(target.name, value, lower, upper, method, level, error=error)
 
     def limits(self) -> str:

@@ -132,12 +132,19 @@ class Inference(Batch):
         values = np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
         return np.asarray(values[which])
 
+    def method_for(self, method: str) -> str:
+        """A profile needs the very results that the information came from, and no others."""
+        is_own = self.unreached is not None and self.sds is None and not self.shares_slope
+        return self.model.interval_method(
+            one_of(method, METHODS, "interval method"), can_profile=is_own
+        )
+
     def interval(self, target: Target, method: str, level: float) -> tuple[Array, Array, Array]:
         """The estimate and its limits, in dose units if it is a dose. An open end is 0 or ±inf."""
-        method, model = one_of(method, METHODS, "interval method"), self.model
+        method, model = self.method_for(method), self.model
         model.check_target(target)
         value = target.ratio(model.curve, self.theta).value
-        below, above = self.shifts(target, model.interval_method(method), checked_level(level))
+        below, above = self.shifts(target, method, checked_level(level))
         if model.is_relative(target) and method != "profile":
             below, above = (value * np.expm1(shift / value) for shift in (below, above))
         if self.unreached is not None and method != "profile":
@@ -175,7 +182,9 @@ class Inference(Batch):
             return -quantile * error, quantile * error
         if method == "profile":
             if self.shares_slope:
-                raise StagewiseError("A common slope has no profile intervals. Use fieller.")
+                raise StagewiseError(
+                    "A common slope has no profile intervals. Use fieller or delta."
+                )
             drop = self.dispersion * quantile**2 / 2
             if isinstance(self.model.curve, MeanCurve):
                 below, above = profile_limits(self, target, drop) - ratio.value

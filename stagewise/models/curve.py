@@ -102,10 +102,12 @@ class Curve:
 
     def regressor(self, theta: Theta, x: Values) -> Array:
         """f, a row for each parameter, where one subject's information is f·fᵀ."""
-        *gradient, spread = np.broadcast_arrays(
-            *self.gradient(theta, x), np.sqrt(self.variance(theta, x))
-        )
-        return np.asarray(np.array(gradient) / np.maximum(spread, 1e-300))
+        gradient = self.gradient(theta, x)
+        spread = np.maximum(np.sqrt(self.variance(theta, x)), 1e-300)
+        rows = np.empty((len(gradient), *np.broadcast(*gradient, spread).shape))
+        for at, part in enumerate(gradient):
+            rows[at] = part / spread
+        return rows
 
     def log_likelihood(self, theta: Theta, x: Array, n: Array, y: Array) -> Array:
         """Of each row."""

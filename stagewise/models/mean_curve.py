@@ -95,7 +95,10 @@ class MeanCurve(Curve):
 
     def every(self, theta: Theta) -> dict[str, Values]:
         """All the parameters, the fixed ones too, in the formula's order."""
-        values = dict(zip(self.parameter_names, theta, strict=True)) | dict(self.fixed)
+        values = dict(zip(self.parameter_names, theta, strict=True))
+        if not self.fixed:
+            return values
+        values.update(self.fixed)
         return {name: values[name] for name in self.roles}
 
     def _of_free(self, gradient: Gradient) -> Gradient:

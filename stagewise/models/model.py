@@ -158,9 +158,11 @@ class Model(ModelOptions):
             return np.asarray(value)
         return np.asarray(np.log(value)) if self.is_relative(target) else self.to_x(value)
 
-    def interval_method(self, method: str) -> str:
+    def interval_method(self, method: str, *, can_profile: bool = False) -> str:
         """Fieller's theorem is for ratios, which the targets of a formula are not."""
-        return "delta" if method == "fieller" and self._formula else method
+        if method == "fieller" and self._formula:
+            return "profile" if can_profile else "delta"
+        return method
 
     def is_never_negative(self, target: Target) -> bool:
         return self.curve.is_positive or (self.curve.measures_from_zero and self.is_dose(target))

@@ -37,11 +37,12 @@ def _fitting(state: Snapshot) -> list[str]:
     if isinstance(model.curve, MeanCurve):
         how = "maximum likelihood" if not model.family.has_scale else "least squares"
         how = "quasi-likelihood with a constant CV" if model.family.is_proportional else how
+        limits = "profile likelihood"
+        if isinstance(fit, GroupFits) and not fit.is_profiled:
+            limits = "the delta method, on the log scale for doses"
         sentences = [
             f"{described}, fitted to all stages together by {how}.",
-            "Intervals are 95%, by the delta method, on the log scale for doses"
-            + ", with Student's t" * model.family.has_scale
-            + ".",
+            f"Intervals are 95%, by {limits}" + ", with Student's t" * model.family.has_scale + ".",
         ]
     if fit.variation:
         sentences = [f"{described}.", *_variation(fit, fit.variation)]

@@ -183,7 +183,8 @@ class Simulation(Displayed):
         >>> bool((lower < upper).all())
         True
         """
-        method = self.model.interval_method(method or (*self.methods, "fieller")[0])
+        method = method or (*self.methods, "fieller")[0]
+        method = self.model.interval_method(method, can_profile="profile" in self.methods)
         key = f"{self.target(target).name} {method}"
         if f"{key} lower" not in self.columns:
             raise StagewiseError(

@@ -152,7 +152,8 @@ def simulate(
         "seed": checked_seed(seed),
     }
     asked = tuple(one_of(name, METHODS, "interval method") for name in _several(intervals))
-    methods = tuple(dict.fromkeys(map(model.interval_method, asked)))
+    is_plain = not analysis.allows_for_variation
+    methods = tuple(dict.fromkeys(model.interval_method(m, can_profile=is_plain) for m in asked))
     scenario: Scenario | GroupScenario
     if is_grouped:
         own = _for_groups(policy, planner, guess, asked)

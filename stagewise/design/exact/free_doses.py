@@ -21,7 +21,13 @@ def whole_counts(problem: Problem, support: Support, units: int) -> tuple[Array,
     if units > _FEW:
         counts = _exchanged(problem, c, counts, units)
         c, weights = merged(problem, c, counts / units, cost=1e-4)
-        return _moved(problem, c, weights, anywhere=False), np.round(weights * units)
+        if not problem.negligible:
+            return _moved(problem, c, weights, anywhere=False), np.round(weights * units)
+        costs = problem.value(c, weights) > support.loss * (1 + problem.negligible)
+        if (which := np.flatnonzero(costs)).size:
+            c = c.copy()
+            c[:, which] = _moved(problem[which], c[:, which], weights[:, which], anywhere=False)
+        return c, np.round(weights * units)
     options = counts[:, None] + _shifts(len(c))[..., None]
     allowed = (options >= 0).all(axis=0)
     option, owner = np.nonzero(allowed)

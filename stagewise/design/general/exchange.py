@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from stagewise.arrays import Array, clip, first_best, pick, select
+from stagewise.arrays import Array, clip, finite, first_best, pick, select
 from stagewise.design.general.information import Spectrum, transformed
 from stagewise.design.general.problem import MatrixProblem
+from stagewise.design.general.start import rough_design
 from stagewise.design.problem import Support
 
 _ROUNDS = 150
@@ -23,10 +24,7 @@ _LENGTHS = np.array([1, 1 / 2, 1 / 5, 1 / 20, 1 / 100, 1e-3, 1e-4])[:, None]
 
 def exchange(problem: MatrixProblem, start: Support | None = None) -> Support:
     """The best approximate design for each problem, with a few more points than parameters."""
-    if start is None:
-        c = problem.grid(2 * len(problem.basis) + 1)
-        start = Support(c, np.full(c.shape, 1 / len(c)), problem.lower)
-    c, weights = start.c.copy(), start.weights.copy()
+    c, weights = (start.c.copy(), start.weights.copy()) if start else rough_design(problem)
     # A loss with a near corner is approached through smoother ones.
     for power in [p for p in (4, 30, 300) if p < problem.loss.power] + [3000]:
         c, weights = _converged(replace(problem, loss=problem.loss.smoothed(power)), c, weights)
@@ -50,7 +48,7 @@ def _converged(problem: MatrixProblem, c: Array, weights: Array) -> tuple[Array,
             problem, c, weights, *_newton(problem, spectrum, c, weights)
         )
         found[..., active] = c, weights
-        if not (going := np.flatnonzero(gain > 1e-12)).size:
+        if not (going := np.flatnonzero(gain > 1e-10)).size:
             break
         if going.size < active.size:
             state = select((problem, c, weights, grid, on_grid, active), going)
@@ -128,11 +126,12 @@ def _constrained_step(hessian: Array, descent: Array, diagonal: Array, free: Arr
     """Newton's step in the free variables, with the weights, the first half, keeping their sum."""
     size, mask = len(free), free.T
     system = np.zeros((len(mask), size + 1, size + 1))
-    system[:, :size, :size] = np.nan_to_num(hessian) * mask[:, None] * mask[..., None]
-    system[:, range(size), range(size)] += np.where(mask, np.nan_to_num(diagonal.T), 1)
+    system[:, :size, :size] = finite(hessian) * mask[:, None] * mask[..., None]
+    system[:, range(size), range(size)] += np.where(mask, finite(diagonal.T), 1)
     system[:, size, : size // 2] = system[:, : size // 2, size] = mask[:, : size // 2]
-    wanted = np.pad(np.nan_to_num(descent.T) * mask, [(0, 0), (0, 1)])
-    return np.asarray(np.linalg.solve(system, wanted[..., None])[:, :size, 0].T)
+    wanted = np.zeros((len(mask), size + 1, 1))
+    wanted[:, :size, 0] = finite(descent.T) * mask
+    return np.asarray(np.linalg.solve(system, wanted)[:, :size, 0].T)
 
 
 def _line_search(

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from stagewise.arrays import Array, Batch, Values
+from stagewise.arrays import Array, Batch, Values, finite
 from stagewise.design.problem import Tangent
 from stagewise.models import Gradient
 
@@ -59,7 +59,7 @@ class InformationMatrix(Batch):
     def whitener(self) -> Array:
         """A basis in which this is the identity. Parameters may be in wildly different units."""
         size = np.sqrt(np.maximum(np.einsum("ii...->i...", self.matrix), 1e-300))
-        scaled = np.nan_to_num(self.matrix / size / size[:, None])
+        scaled = finite(self.matrix / size / size[:, None])
         values, vectors = np.linalg.eigh(batch_first(scaled))
         roots = vectors.swapaxes(-1, -2) / np.sqrt(np.maximum(values, 1e-15))[..., None]
         return np.asarray(matrix_first(roots) / size)
@@ -138,7 +138,7 @@ class KieferLoss(Batch):
         covariance = np.einsum("js...,jt...->...st", rows / pivots[:, None], rows)
         if self.power == 0:
             return np.asarray(np.abs(np.linalg.det(covariance)) ** (1 / rows.shape[1]))
-        values = np.maximum(np.linalg.eigvalsh(np.nan_to_num(covariance)), 0)
+        values = np.maximum(np.linalg.eigvalsh(finite(covariance)), 0)
         if np.isinf(self.power):
             return np.asarray(values[..., -1])
         relative = (values / values[..., -1:]) ** self.power
@@ -159,7 +159,7 @@ class KieferLoss(Batch):
         return replace(self, power=min(self.power, power))
 
     def spectrum(self, information: InformationMatrix) -> Spectrum:
-        values, vectors = np.linalg.eigh(batch_first(np.nan_to_num(information.matrix)))
+        values, vectors = np.linalg.eigh(batch_first(finite(information.matrix)))
         basis = vectors.swapaxes(-1, -2) / np.sqrt(np.maximum(values, _LEAST))[..., None]
         variances = np.ones_like(values)
         if not self._is_whole_determinant:

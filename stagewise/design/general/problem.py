@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from stagewise.arrays import Array, Values, clip
+from stagewise.arrays import Array, Values, clip, finite
 from stagewise.design.general.information import (
     InformationMatrix,
     KieferLoss,
@@ -63,6 +63,10 @@ class MatrixProblem(Problem):
     def corners(self) -> list[Array]:
         return [*super().corners, self.first_dose]
 
+    @property
+    def negligible(self) -> float:
+        return 4e-4
+
     def inside(self, c: Values) -> Array:
         is_control = 2 * c < self.lower + self.first_dose
         return np.where(is_control, self.lower, clip(c, self.first_dose, self.upper))
@@ -85,7 +89,7 @@ class MatrixProblem(Problem):
 
     def cannot_be_fitted(self, support: Support) -> Array:
         matrix = batch_first(self.total(support.c, support.weights).matrix)
-        return np.asarray(np.linalg.eigvalsh(np.nan_to_num(matrix))[:, 0] < _FAINT)
+        return np.asarray(np.linalg.eigvalsh(finite(matrix))[:, 0] < _FAINT)
 
     def for_whole_subjects(self) -> Self:
         return replace(self, loss=replace(self.loss, wants_a_fit=True))

@@ -49,7 +49,7 @@ class GroupAccount:
     ) -> None:
         self.fits, self.model, self.wanted = fits, fits.model, wanted
         self.method, self.level = one_of(method, METHODS, "interval method"), checked_level(level)
-        self.method = fits.model.interval_method(self.method)
+        self.method = fits.model.interval_method(self.method, can_profile=fits.is_profiled)
         self.targets = reported_targets(fits.model, wanted)
         self.doses = [each for each in self.targets if self.model.is_dose(each)]
         self.doses *= not fits.data.same_subjects

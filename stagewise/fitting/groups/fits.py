@@ -28,6 +28,7 @@ from stagewise.options.groups import Grouping
 from stagewise.options.study import Analysis
 from stagewise.options.variation import Variation
 
+_MOST_PROFILED = 50
 _MOST_UNASKED = 20
 """With more groups, the fit that allows for variation is too slow to make unasked."""
 
@@ -104,7 +105,7 @@ class GroupFits(Displayed, Mapping[str, Fit]):
         fits: Any = tuple(self[each].inference for each in names)
         pair = self.law.pair(*names) if self.law else Pair.of_plain(fits[0], fits[1], level)
         found = dose_ratio(fits, pair, target, method, level, common=common)
-        own = [self[each].judged(target) for each in names]
+        own = [self[each].judged(target, method) for each in names]
         notices = tuple(
             replace(notice, message=f"{each}: {notice}")
             for each, estimate in zip(names, own, strict=True)
@@ -118,9 +119,14 @@ class GroupFits(Displayed, Mapping[str, Fit]):
         is_trusted = math.isfinite(found[0]) and all(each.trusted for each in own)
         return Estimate(name, *found, method, level, notices, is_trusted)
 
+    @property
+    def is_profiled(self) -> bool:
+        """Whether a table of formula curves has profile limits. A screen's would take minutes."""
+        return self.slope == "separate" and len(self) <= _MOST_PROFILED
+
     @cached_property
     def ratio_method(self) -> str:
-        """Planned stages learn little more of the slopes, and the delta method is then too short."""
+        """Planned stages learn little of the slopes, and the delta method is then too short."""
         is_delta = self.slope == "separate" and len(set(self.data.stage.tolist())) < 2
         return self.model.interval_method("delta" if is_delta else "fieller")
 
@@ -269,7 +275,7 @@ def fit_grouped(
 
 
 def _each(model: Model, parts: list[Data], analysis: Analysis, progress: bool) -> Iterator[Fit]:
-    size = 25 if model.curve.takes_scale else 250
+    size = 25 if model.curve.takes_scale else 500
     starts = range(0, len(parts), size)
     for at in with_bar(starts, "Fitting", len(starts)) if progress and len(starts) > 1 else starts:
         yield from fit_curves(model, parts[at : at + size], analysis)

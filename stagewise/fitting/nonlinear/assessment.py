@@ -16,7 +16,7 @@ from stagewise.fitting.observations import Observations
 from stagewise.models.mean_curve import MeanCurve, Role
 
 _BANDS = 4
-_CELLS = 2500
+_CELLS = 5000
 _AS_GOOD = 0.5
 """A limit whose deviance is within this of the best curve's fits just as well."""
 
@@ -101,7 +101,7 @@ def _maxima(curve: MeanCurve, data: Observations, axes: dict[int, Array]) -> tup
             free.append(rows != row)
     each = data[np.tile(np.arange(data.size), len(thetas))]
     moving = np.repeat(np.transpose(free), data.size, axis=1)
-    theta, heights = scoring.climb(curve, each, np.hstack(thetas), moving)
+    theta, heights = scoring.climb(curve, each, np.hstack(thetas), moving, len(thetas))
     return theta.reshape(rows.size, -1, data.size), heights.reshape(-1, data.size)
 
 

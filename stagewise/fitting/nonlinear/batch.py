@@ -41,7 +41,8 @@ def fitted(model: Model, parts: Sequence[Data], heterogeneity: str) -> Iterator[
             yield _without_estimate(model, part, rows, own)
             continue
         fit, scatter = replace(fits[one], data=rows), goodness[one]
-        test = PureErrorTest.of_fit(fit) if model.family.has_scale else None
+        squares = -2 * found.height[at], len(theta), model.family.is_proportional
+        test = PureErrorTest.of(rows, *squares) if model.family.has_scale else None
         notices = list(words.notices(model, rows, own))
         if model.direction and fit.slope[0] * model.sign < 0:
             notices.append(diagnostics.wrong_direction(model))

@@ -11,6 +11,7 @@ from stagewise.models.mean_curve import MeanCurve, Role
 REACH = 30.0
 """A dose parameter this far beyond the doses tested, in its logarithm, is 0 or infinite."""
 _STEEPEST = 500.0
+_ROUNDS = 120
 
 
 def solved(matrix: Array, vector: Array, damping: Any = 1e-13) -> Array:
@@ -98,12 +99,13 @@ def moved(curve: MeanCurve, theta: Array, step: Array) -> Array:
 
 
 def climb(
-    curve: MeanCurve, data: Observations, theta: Array, free: Any = True, rounds: int = 120
+    curve: MeanCurve, data: Observations, theta: Array, free: Any = True, starts: int = 1
 ) -> tuple[Array, Array]:
     """The nearest maximum and its log-likelihood, moving only the `free` parameters.
 
     Setting the levels afresh after each step keeps it quick along the curved valleys that an
-    unreached plateau leaves.
+    unreached plateau leaves. The batch may hold several `starts` for each data set, one after the
+    other; one that creeps far below the best of them is given up.
     """
     best, free = log_likelihood(curve, data, theta), np.broadcast_to(free, theta.shape)
     found, heights, active = theta.copy(), best.copy(), np.arange(data.size)
@@ -111,7 +113,7 @@ def climb(
     floor = (
         1e-12 * (data.y * data.rate).sum(axis=0) if _is_least_squares(curve) else 1e-9 + 0 * best
     )
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         information, slope, weights = score(curve, data, theta)
         step = solved(information * free * free[:, None], slope * free, damping)
         trial = np.clip(moved(curve, theta, step), low, high)
@@ -119,7 +121,8 @@ def climb(
         scale = floor + (np.abs(best) if curve.family.has_scale else 0.1)
         is_level = (np.abs(value - best) < 1e-10 * scale) & (damping < 1e-4)
         is_done = is_level | ~((step * slope).sum(axis=0) > 1e-15 * scale) & (damping < 1e-4)
-        rose = value > best
+        rose, leaders = value > best, heights.reshape(starts, -1).max(axis=0)
+        is_done |= rose & (value - best < 1e-5 * (leaders[active % leaders.size] - value))
         theta, best = np.where(rose, trial, theta), np.where(rose, value, best)
         damping = np.where(rose | (value == best), np.maximum(damping / 20, 1e-13), damping * 8)
         found[:, active], heights[active] = theta, best
