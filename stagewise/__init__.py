@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from stagewise.simulation.simulate import simulate
     from stagewise.store.store import Store
     from stagewise.store.study import Study
+    from stagewise.tables.bench_sheet import bench_sheet
     from stagewise.theory.classify import classify
 
 # Each name is imported on first use, so that `import stagewise` and `--help` answer at once.
@@ -60,6 +61,7 @@ _HOMES = {
     "simulation.simulate": ("simulate",),
     "store.store": ("Store",),
     "store.study": ("Study",),
+    "tables.bench_sheet": ("bench_sheet",),
     "theory.classify": ("classify",),
 }
 
@@ -90,6 +92,7 @@ __all__ = [
     "Study",
     "Variation",
     "__version__",
+    "bench_sheet",
     "check",
     "classify",
     "compare",

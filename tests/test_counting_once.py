@@ -36,7 +36,7 @@ def saved(tmp_path):
 
 
 def filled(plan, *responses):
-    header, *rows = bench_sheet(plan).split()
+    header, *rows = bench_sheet(plan).to_csv().split()
     return [
         header,
         *(f"{row}{y}" for row, y in itertools.zip_longest(rows, responses, fillvalue="")),

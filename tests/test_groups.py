@@ -219,7 +219,7 @@ def test_what_groups_cannot_do_is_refused(call, words):
 
 def filled(plan, rng):
     """A bench sheet as it comes back."""
-    header, *rows = bench_sheet(plan).splitlines()
+    header, *rows = bench_sheet(plan).to_csv().splitlines()
     for row in rows:
         group, dose, n, _, _ = row.split(",")
         x50 = {"M": 0.7, "F": 1.0, "'+PBO": 0.4}[group]

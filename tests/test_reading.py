@@ -272,11 +272,11 @@ def test_a_dataframe_is_read_by_the_same_rules():
 def test_a_filled_bench_sheet_reads_back_as_planned(name):
     model = sw.Model(name)
     plan = sw.plan(sw.Guess(model, 1, 1 / 3), 10, (0, 7))
-    header, *rows = bench_sheet(plan).split()
+    header, *rows = bench_sheet(plan).to_csv().split()
     assert (header, len(rows)) == ("dose,n,responses", 2 if name == "logit" else 10)
     data = read("\n".join([header, *(f"{row}1" for row in rows)]), model)
     assert [data.n[data.dose == dose].sum() for dose in plan.doses] == plan.counts.tolist()
-    assert read_design(io.StringIO(bench_sheet(plan)), model).subjects == 10
+    assert read_design(io.StringIO(bench_sheet(plan).to_csv()), model).subjects == 10
 
 
 def test_a_half_filled_sheet_says_which_rows_were_left():

@@ -1,4 +1,4 @@
-"""A schedule's options for reading its inbox, and fingerprints that can be relied on."""
+"""Studies' labels, a schedule's options for reading its inbox, and reliable fingerprints."""
 
 import hashlib
 
@@ -11,6 +11,18 @@ down_revision = "0002"
 
 
 def upgrade() -> None:
+    op.create_table(
+        "labels",
+        sa.Column("id", sa.Integer, nullable=False),
+        sa.Column("study_id", sa.Integer, nullable=False),
+        sa.Column("reason", sa.Text, nullable=False),
+        sa.Column("body", sa.JSON, nullable=False),
+        sa.Column("at", sa.Text, nullable=False),
+        sa.Column("who", sa.Text, nullable=False),
+        sa.PrimaryKeyConstraint("id", name="pk_labels"),
+        sa.ForeignKeyConstraint(["study_id"], ["studies.id"], name="fk_labels_study_id"),
+    )
+    op.create_index("ix_labels_study_id", "labels", ["study_id"])
     op.add_column("schedules", sa.Column("reading", sa.JSON))
     # Results are checked against their fingerprint from now on. An import never checked it.
     versions = sa.table(

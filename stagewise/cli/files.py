@@ -31,12 +31,11 @@ def fit(
     file_options: o.FileFlags,
 ) -> None:
     """Fit a curve to a file of results."""
-    from stagewise.models import Target
+    from stagewise.answers.requests import model_and_data, wanted_targets
+    from stagewise.tables.source import opened
 
-    model = model_options.build()
-    wanted = [Target.ed(percent) for percent in ed or [90.0] * (model.family.has_ceiling)]
-    wanted += map(Target.named, target or ())
-    data = file_options.read(file, model).in_unit(unit or "")
+    model, data = model_and_data(opened(file), model_options.values(), file_options.values())
+    wanted, data = wanted_targets(model, ed, target), data.in_unit(unit or "")
     fitted = grouping.fit(model, data, analysis)
     if as_json:
         output.show_json({**fitted.to_dict(wanted, interval, level), "read": data.notes})
@@ -61,31 +60,29 @@ def plan(
     protocol: o.ProtocolFlags,
     grouping: o.GroupFlags,
     file_options: o.FileFlags,
+    sheet_options: o.SheetFlags,
 ) -> None:
     """Plan a stage from a file of results, from a guess, or from nothing."""
-    output.check_destination(sheet)
-    model = model_options.build()
-    data = file_options.read(file, model, may_be_design=guess_options.given) if file else None
-    data = data and data.in_unit(unit or "")
-    model = model.scaled_for(data.dose if data else protocol.values().get("levels") or dose_range)
-    guess = guess_options.build(model)
-    if guess and (grouping.values() or (data and data.groups)):
-        raise StagewiseError(
-            "Groups are not planned from a guess. Give each its own range instead."
-        )
-    fitted = None
-    if (data and not guess) or grouping.values():
-        fitted = grouping.fit(model, data or sw.Data(), analysis)
-    if own := grouping.values().get("ranges"):
-        own = dict.fromkeys(fitted if fitted and dose_range else (), dose_range) | own
-    planned = sw.plan(
-        guess or fitted or model,
-        n,
-        own or dose_range,
-        criterion or "D",
-        previous=data if guess else None,
-        variation=analysis.values().get("variation"),
-        **protocol.values(),
+    from stagewise.answers.requests import model_and_data, planned
+    from stagewise.tables.source import opened
+
+    sheet_options.check(sheet)
+    if file:
+        options = model_options.values(), file_options.values()
+        model, results = model_and_data(opened(file), *options, may_be_design=guess_options.given)
+    else:
+        model = model_options.build()
+    data = results.in_unit(unit or "") if file else None
+    stage = planned(
+        model,
+        data,
+        guess_options.build,
+        n=n,
+        dose_range=dose_range,
+        criterion=criterion,
+        unit=unit or "",
+        grouping=grouping.values(),
+        analysis=analysis.values(),
+        rules=protocol.values(),
     )
-    planned = replace(planned, unit=unit or (data.unit if data else ""))
-    output.show_plan(planned, output.write_sheet(sheet, planned), as_json, data)
+    output.show_plan(stage, sheet_options.write(sheet, stage), as_json, data)

@@ -8,6 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import stagewise as sw
+from stagewise.cli import output
+from stagewise.display import Section
+from stagewise.options.details import Details
+from stagewise.options.sheet import SheetOptions
 from stagewise.cli.flags import Flags, flag_of, under
 from stagewise.errors import StagewiseError
 from stagewise.options.declaration import declared
@@ -19,7 +23,7 @@ from stagewise.options.study import Aim, Analysis, GoalOptions, StudyOptions
 from stagewise.parsing import typed_values
 
 if TYPE_CHECKING:
-    from stagewise import Data, Goal, Guess, Model, Store
+    from stagewise import Data, Goal, Guess, Model, Plan, Store
 
 Pair = tuple[float, float]
 Name = Annotated[str, Argument(metavar="NAME", help="The study's name.")]
@@ -36,7 +40,7 @@ Range = Annotated[
 ]
 Criterion = Annotated[str | None, flag_of("criterion", declared(Aim)["criterion"])]
 Unit = Annotated[str | None, flag_of("unit", declared(Aim)["unit"])]
-Sheet = Annotated[Path | None, Option(metavar="OUT.csv", help="Also write a bench sheet.")]
+Sheet = Annotated[Path | None, Option(metavar="OUT.csv", help="Also write a bench sheet, as CSV or xlsx.")]
 Who = Annotated[str | None, Option(help="Who signs this; by default, the login name.")]
 
 
@@ -51,19 +55,7 @@ def existing_store(db: str) -> "Store":
 class ModelFlags(Flags, owner=ModelOptions, panel="Model"):
     def build(self, base: "Model | None" = None) -> "Model":
         """The model that was asked for; what was left out is as in `base`."""
-        return changed_model(base, self.values())
-
-
-def changed_model(base: "Model | None", changes: dict[str, Any]) -> "Model":
-    if base is None:
-        return sw.Model(**changes)
-    if changes.keys() & {"probability", "psi"} or changes.get("name", base.name) != base.name:
-        changes = {
-            "name": "logit",
-            **dict.fromkeys(("shape", "probability", "fixed", "errors")),
-            **changes,
-        }
-    return replace(base, **changes)
+        return base.changed(self.values()) if base else sw.Model(**self.values())
 
 
 class AnalysisFlags(Flags, owner=Analysis):
@@ -100,6 +92,28 @@ class FileFlags(Flags, owner=ReadOptions, panel="File"):
         from stagewise.tables.reader import read, read_design
 
         return (read_design if may_be_design else read)(file, model, **self.values())
+
+
+class DetailFlags(Flags, owner=Details, panel="Details"):
+    pass
+
+
+class SheetFlags(Flags, owner=SheetOptions, panel="Bench sheet"):
+    def check(self, path: Path | None) -> None:
+        """Before the work is done."""
+        if SheetOptions(**self.values()).chosen() and not path:
+            raise StagewiseError("These options are for a bench sheet. Name its file with --sheet.")
+        output.check_destination(path)
+
+    def write(self, path: Path | None, plan: "Plan") -> list[Section]:
+        """Write a bench sheet if one was asked for, and say so."""
+        if path is None:
+            return []
+        kept = (sheet := sw.bench_sheet(plan, **self.values())).write(path)
+        lines = [f"Wrote {path}. Fill in its last column."]
+        lines += [f"The file that had that name is now {kept}."] * bool(kept)
+        lines += [f"First make the {name}: {how}." for name, how in sheet.recipes.items()]
+        return [Section("Bench sheet", lines)]
 
 
 class ProtocolFlags(Flags, owner=ProtocolRules, panel="Protocol"):
@@ -160,7 +174,4 @@ def values_for(
 
 class GoalFlags(Flags, owner=GoalOptions, panel="Goal"):
     def build(self, base: "Goal | None" = None) -> "Goal":
-        changes = self.values()
-        if changes.keys() & {"ratio", "width"}:
-            changes = {"ratio": None, "width": None, **changes}
-        return replace(base or sw.Goal(), **changes)
+        return (base or sw.Goal()).changed(self.values())

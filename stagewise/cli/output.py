@@ -88,14 +88,3 @@ def _start_of(path: Path, size: int) -> bytes:
     with suppress(OSError), path.open("rb") as file:
         return file.read(size)
     return b""
-
-
-def write_sheet(path: Path | None, plan: "Plan") -> list[Section]:
-    """Write a bench sheet if one was asked for, and say so."""
-    from stagewise.tables import bench_sheet
-
-    if path is None:
-        return []
-    kept = bench_sheet.write_sheet(path, plan)
-    moved = [f"The file that had that name is now {kept}."] * bool(kept)
-    return [Section("Bench sheet", [f"Wrote {path}. Fill in its last column.", *moved])]

@@ -38,7 +38,7 @@ class TruthOptions:
     sigma: Annotated[float | None, under("Truth", "For measurements: the error of one.")] = None
 
     def build(self, fitted: "sw.Model") -> Any:
-        model = o.changed_model(fitted, o.given(name=self.true_model))
+        model = fitted.changed(o.given(name=self.true_model))
         values = o.values_for(
             model, self.truth, self.true_value, ed50=self.true_ed50, ed90=self.true_ed90
         )

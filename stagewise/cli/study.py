@@ -12,6 +12,7 @@ from stagewise.cli import options as o
 from stagewise.cli import output
 from stagewise.cli.wiring import add_commands, group
 from stagewise.display import Section, listing, plural
+from stagewise.options.details import Details
 from stagewise.errors import NotFoundError, StagewiseError, one_of
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def new(
     model_options: o.ModelFlags,
     goal: o.GoalFlags,
     protocol: o.ProtocolFlags,
+    details: o.DetailFlags,
 ) -> None:
     """Start a study. Its protocol holds for all its plans."""
     from stagewise.store.settings import Settings, study_name
@@ -42,7 +44,7 @@ def new(
     options |= o.given(model=model_options.build(), dose_range=dose_range, goal=goal.build())
     # A mistake must be found before the store's file is made.
     Settings.of(**options, **protocol.values())
-    name = study_name(name)
+    name, options = study_name(name), options | Details(**details.values()).chosen()
     state = sw.Store(db).create(name, who=who, **options, **protocol.values()).snapshot()
     if as_json:
         output.show_json(state.to_dict())
@@ -99,10 +101,11 @@ def plan(
     as_json: o.AsJson = False,
     guess_options: o.GuessFlags,
     protocol: o.ProtocolFlags,
+    sheet_options: o.SheetFlags,
 ) -> None:
     """Plan and store the next stage. Options hold for this plan only."""
     study = o.existing_store(db).open(name)
-    output.check_destination(sheet)
+    sheet_options.check(sheet)
     guess = guess_options.build(study.settings.model)
     written: list[Section] = []
     planned = study.plan(
@@ -111,7 +114,7 @@ def plan(
         criterion=criterion,
         dose_range=dose_range,
         who=who,
-        before_storing=lambda plan: written.extend(output.write_sheet(sheet, plan)),
+        before_storing=lambda plan: written.extend(sheet_options.write(sheet, plan)),
         **protocol.values(),
     )
     output.show_plan(planned, written, as_json)
@@ -122,12 +125,22 @@ def show(name: o.Name, db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False) -> No
     output.show_result(o.existing_store(db).open(name).snapshot(), as_json)
 
 
-def list_(db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False) -> None:
+def list_(
+    search: Annotated[str, Option(help="Only those with these words in their name or details.")] = "",
+    every: Annotated[bool, Option("--all", help="List the archived ones too.")] = False,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+) -> None:
     """List the studies."""
     try:
-        output.show_result(o.existing_store(db), as_json)
+        store = o.existing_store(db)
     except NotFoundError as nothing:
         output.say('{"studies": []}' if as_json else str(nothing))
+        return
+    if as_json:
+        output.show_json(store.to_dict(search, with_archived=every))
+    else:
+        output.show(store.sections(search, with_archived=every))
 
 
 def amend(
@@ -181,23 +194,26 @@ def set_(
     model_options: o.ModelFlags,
     goal: o.GoalFlags,
     protocol: o.ProtocolFlags,
+    details: o.DetailFlags,
 ) -> None:
-    """Change a study's model, range, criterion, goal or protocol, keeping the history."""
+    """Change a study's model, range, criterion, goal, protocol or details, keeping the history."""
     study = o.existing_store(db).open(name)
-    before = study.settings
-    changes = _cleared(before, clear or [])
+    before = study.snapshot()
+    changes = _cleared(before.settings, clear or []) | details.values()
     changes |= o.given(
         model=model_options.build(changes["model"]),
         goal=goal.build(changes["goal"]),
         dose_range=dose_range,
         **settings.values(),
     )
-    after = study.set(reason=reason, who=who, **changes | protocol.values())
+    study.set(reason=reason, who=who, **changes | protocol.values())
     state = study.snapshot()
-    if after == before:
+    lines = [f"{change.what}." for change in state.history if change not in before.history]
+    lines += ["Saved the details."] * (state.details != before.details)
+    if not lines:
         done = Section("Nothing changed", ["The study already has these settings."])
     else:
-        done = Section(f"Study {study.name}", [f"{state.history[-1].what}."])
+        done = Section(f"Study {study.name}", lines)
     _show_change(state, done, as_json)
 
 
@@ -214,6 +230,59 @@ def _cleared(settings: Any, names: list[str]) -> dict[str, Any]:
             fields = {"goal": ("ratio", "width"), "fix": ("fixed",)}.get(name, (name,))
             changes[part] = replace(changes[part], **dict.fromkeys(fields))
     return changes
+
+
+def sheet(
+    name: o.Name,
+    *,
+    out: Annotated[Path | None, Option("--out", "-o", help="The file to write: CSV or xlsx.")] = None,
+    plan: Annotated[int | None, Option(help="The plan's number; by default, the current one.")] = None,
+    db: o.Db = o.DEFAULT_DB,
+    sheet_options: o.SheetFlags,
+) -> None:
+    """Write the bench sheet of a plan that is already made."""
+    from stagewise.tables.writing import file_stem
+
+    state = o.existing_store(db).open(name).snapshot()
+    record = state.plan_to_run(plan)
+    sheet_options.check(out := out or Path(f"{file_stem(state.name)}-plan-{record.number}.csv"))
+    output.show(sheet_options.write(out, record.plan))
+
+
+def rename(
+    old: Annotated[str, Argument(metavar="OLD", help="The study's name.")],
+    new: Annotated[str, Argument(metavar="NEW", help="Its new name.")],
+    reason: Reason = "",
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
+) -> None:
+    """Rename a study. Its sheets and schedules stay its own."""
+    study = o.existing_store(db).open(old).rename(new, reason=reason, who=who)
+    _show_filed(study, f'The study is now called "{study.name}".', as_json)
+
+
+def archive(
+    name: o.Name, reason: Reason = "", who: o.Who = None, db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False
+) -> None:
+    """Put a study away. It can still be read, but is not listed, changed or replanned."""
+    (study := o.existing_store(db).open(name)).archive(reason=reason, who=who)
+    _show_filed(study, f'"{study.name}" is archived. `study restore` brings it back.', as_json)
+
+
+def restore(
+    name: o.Name, reason: Reason = "", who: o.Who = None, db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False
+) -> None:
+    """Bring a study back from the archive."""
+    (study := o.existing_store(db).open(name)).restore(reason=reason, who=who)
+    _show_filed(study, f'"{study.name}" is in the list again.', as_json)
+
+
+def _show_filed(study: "sw.Study", done: str, as_json: bool) -> None:
+    if as_json:
+        output.show_json(study.snapshot().to_dict())
+    else:
+        output.say(done)
 
 
 def report(name: o.Name, out: Out = None, db: o.Db = o.DEFAULT_DB) -> None:
@@ -271,4 +340,5 @@ def import_(
 
 
 app = group("Keep a study: its stages, plans and corrections.")
-add_commands(app, new, record, plan, show, list_, amend, void, set_, report, export, import_)
+add_commands(app, new, record, plan, sheet, show, list_, amend, void, set_)
+add_commands(app, rename, archive, restore, report, export, import_)

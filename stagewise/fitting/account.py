@@ -1,5 +1,6 @@
 """A fit as it is told: in words and tables, or as JSON."""
 
+from stagewise.causes import causes_first
 import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -82,7 +83,8 @@ class Account:
             notices += [VARIATION_IGNORED] * bool(fit.with_variation)
         if len(fit.controls):
             blocks.append(self._controls_line())
-        return Section("What we know", [*blocks, *(n for n in notices if n.code != fit.status)])
+        others = causes_first(notice for notice in notices if notice.code != fit.status)
+        return Section("What we know", [*blocks, *others])
 
     def _table(self, estimates: dict[Target, Estimate], unit: str) -> Table:
         header, rows = next(iter(estimates.values())).header(), []

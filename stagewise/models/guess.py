@@ -76,7 +76,7 @@ class Guess:
         return cls(model, *values[:2], others=tuple(values[2:]))
 
     @classmethod
-    def of(cls, model: Model, **values: float) -> "Guess":
+    def of(cls, model: Model, /, **values: float) -> "Guess":
         """A guess at each parameter by its name.
 
         Args:

@@ -1,5 +1,6 @@
 """A model as the user states it."""
 
+from collections.abc import Mapping
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -167,7 +168,15 @@ class Model(ModelOptions):
     def is_never_negative(self, target: Target) -> bool:
         return self.curve.is_positive or (self.curve.measures_from_zero and self.is_dose(target))
 
-    def with_background(self, rate: float) -> "Model":
+    def changed(self, changes: Mapping[str, Any]) -> "Model":
+        """With some options replaced. Another curve does not inherit this one's own."""
+        is_own = changes.get("probability") or changes.get("psi")
+        if is_own or changes.get("name", self.name) != self.name:
+            cleared = dict.fromkeys(("name", "shape", "probability", "fixed", "errors"))
+            changes = {**cleared, **changes}
+        return replace(self, **changes)
+
+    def with_background(self, rate: float | str) -> "Model":
         if rate == self.background:
             return self
         return Model(**{**self.values(), "background": rate})

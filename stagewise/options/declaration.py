@@ -70,7 +70,18 @@ def check_names(owner: type, given: Mapping[str, Any], what: str) -> None:
 
 
 def among(what: str, *choices: str) -> Callable[[Any, str], str]:
-    return lambda value, _: one_of(value, choices, what)
+    """A check whose `allowed` values the OpenAPI document can list."""
+
+    def check(value: Any, _: str) -> str:
+        return one_of(value, choices, what)
+
+    vars(check)["allowed"] = choices
+    return check
+
+
+def taken_from(given: dict[str, Any], owner: type) -> dict[str, Any]:
+    """Remove a class's options from `given`, and return them."""
+    return {name: given.pop(name) for name in declared(owner) if name in given}
 
 
 @dataclass(frozen=True)

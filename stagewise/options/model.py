@@ -47,7 +47,7 @@ class ModelOptions(Declared):
         Option(
             "logit (the default), probit, cloglog, laplace, double-reciprocal, skewed-logit, "
             "poisson, michaelis-menten, hill, emax, substrate-inhibition, linear-quadratic or "
-            "quadratic-yield.",
+            "quadratic-yield. To fit or plan from a file, auto goes by its columns and values.",
             flag="model",
         ),
     ] = "logit"

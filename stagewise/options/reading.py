@@ -53,6 +53,10 @@ class ReadOptions(TypedDict, total=False):
             metavar="COLUMN",
         ),
     ]
+    ignore: Annotated[
+        str | Sequence[str] | None,
+        Option("A column to leave out, as if it were not there.", "Columns to leave out", COLUMNS, metavar="COLUMN"),
+    ]
     subjects: Annotated[
         float | None,
         Option(
@@ -118,6 +122,6 @@ def single_names(options: ReadOptions) -> list[str | None]:
     return [options.get(column) for column in columns]  # type: ignore[misc]
 
 
-def several_names(options: ReadOptions, option: Literal["response_column", "by"]) -> list[str]:
+def several_names(options: ReadOptions, option: Literal["response_column", "by", "ignore"]) -> list[str]:
     names = options.get(option) or []
     return [names] if isinstance(names, str) else list(names)

@@ -1,5 +1,6 @@
 """A study's settings: how it is analysed, what it aims at, and when it is done."""
 
+from stagewise.options.details import DetailKeywords
 from dataclasses import dataclass
 from typing import Annotated, Any, TypedDict
 
@@ -133,5 +134,5 @@ class SimulationKeywords(AnalysisKeywords, Rules, total=False):
     pass
 
 
-class StudyKeywords(SimulationKeywords, GroupKeywords, total=False):
+class StudyKeywords(SimulationKeywords, GroupKeywords, DetailKeywords, total=False):
     unit: str

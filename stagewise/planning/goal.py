@@ -1,7 +1,8 @@
 """When a study is done, and how far it is from that."""
 
+from collections.abc import Mapping
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,12 @@ class Goal(GoalOptions):
         if self.ratio is not None and self.width is not None:
             raise StagewiseError("A goal is either a ratio or a width. Give one of the two.")
         super().__post_init__()
+
+    def changed(self, changes: Mapping[str, Any]) -> "Goal":
+        """With some parts replaced. A ratio takes the place of a width, and the other way round."""
+        if changes.get("ratio") or changes.get("width"):
+            changes = {"ratio": None, "width": None, **changes}
+        return replace(self, **changes)
 
     @property
     def precision(self) -> float | None:

@@ -26,6 +26,7 @@ from stagewise.planning.next_stage import planned_rows, prepare
 from stagewise.planning.strategy import Knowledge, Move, Planner
 
 FIRST_STAGE = 24
+_SPARE_RUNGS = 3
 _MOST_DAYS = 1000
 _MOST_NEEDED = 1_000_000
 _DOUBT = 1.28
@@ -157,7 +158,7 @@ def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
         cure = "To plan another stage anyway, give its size (--n)."
         raise ConflictError(" ".join([f"The study {reason}.", *status.caution(), cure]))
     # Until the need is known, go on at the same pace and keep most of the budget for later.
-    wanted = last_stage or min(FIRST_STAGE, (goal.budget or math.inf) / 4)
+    wanted = last_stage or first_stage(planner, (goal.budget or math.inf) / 4)
     if status.day_size:
         wanted = status.day_size if status.days != 1 else min(last_stage, 1.5 * status.day_size)
     elif status.needed and status.likely:
@@ -165,6 +166,14 @@ def stage_size(status: Progress, planner: Planner, last_stage: float) -> int:
         last = status.needed + _MARGIN * status.subjects
         wanted = max(certain, min(last, max(FIRST_STAGE, _WORTH_A_DAY * status.subjects)))
     return allowed_size(planner, min(wanted, status.remaining))
+
+
+def first_stage(planner: Planner, usually_at_most: float = math.inf) -> float:
+    """Enough vessels for a ladder that can give each group a curve."""
+    protocol, groups = planner.protocol, len(planner.groups) or 1
+    rungs = len(planner.model.curve.parameter_names) + _SPARE_RUNGS + (protocol.controls == "auto")
+    ladder = sum(protocol.fixed.values()) + rungs * protocol.block
+    return max(min(groups * FIRST_STAGE, usually_at_most), groups * ladder)
 
 
 def allowed_size(planner: Planner, wanted: float) -> int:

@@ -24,13 +24,19 @@ class Plot(Figure):
     """A matplotlib figure that needs no pyplot, and shows itself in a notebook."""
 
     def svg(self) -> str:
-        text = io.StringIO()
+        unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        return self._saved(format="svg", metadata=unsigned).decode()
+
+    def png(self) -> bytes:
+        return self._saved(format="png", dpi=300)
+
+    def _saved(self, **options: Any) -> bytes:
+        content = io.BytesIO()
         settings: Any = {"svg.fonttype": "none", "svg.hashsalt": self.get_label()}
         with _DRAWING, matplotlib.rc_context(settings), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # The viewer's own fonts draw the text.
-            unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-            self.savefig(text, format="svg", metadata=unsigned)
-        return text.getvalue()
+            self.savefig(content, **options)
+        return content.getvalue()
 
     def html(self) -> str:
         """The SVG as an element of a page, with its label for screen readers."""

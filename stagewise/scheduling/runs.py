@@ -132,12 +132,15 @@ def _heartbeat(store: Store, run_id: int) -> Iterator[None]:
         finished.set()
 
 
-def _replan(store: Store, schedule: Schedule, messages: list[str]) -> tuple[str, int]:
+def _replan(store: Store, schedule: Schedule, messages: list[str]) -> tuple[str, int | None]:
     """The outcome, and the study's revision that has now been dealt with."""
     study = store.open(schedule.study)
+    if (state := study.snapshot()).archived:
+        messages.append("The study is archived, so its inbox waits and nothing is planned.")
+        return "done", schedule.planned_revision
     if schedule.inbox:
         messages.extend(inbox.collect(study, Path(schedule.inbox), schedule.reading))
-    state = study.snapshot()
+        state = study.snapshot()
     progress, n = state.progress, schedule.n
     sizes = state.planner.sizes
     if progress.done or progress.remaining < sizes.start:
@@ -160,6 +163,6 @@ def _replan(store: Store, schedule: Schedule, messages: list[str]) -> tuple[str,
         if os.path.lexists(sheet):  # Someone may be filling it in.
             messages.append(f"{sheet.name} is there already, and was left as it is.")
         else:
-            write_atomically(sheet, bench_sheet(plan))
+            write_atomically(sheet, bench_sheet(plan).to_csv())
             messages.append(f"Wrote {sheet.name}.")
     return "planned", state.revision

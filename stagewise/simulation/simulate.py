@@ -1,5 +1,6 @@
 """Run many trials in chunks, here or on workers, with the same results either way."""
 
+from stagewise.options.declaration import taken_from
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -114,7 +115,7 @@ def simulate(
         )
     truth = _by_name(model, truth)
     rules: dict[str, Any] = dict(options)
-    analysis = Analysis(**{name: rules.pop(name) for name in declared(Analysis) if name in rules})
+    analysis = Analysis(**taken_from(rules, Analysis))
     protocol, goal = Protocol.of(rules), goal or Goal()
     check_suits(analysis.variation, model)
     truths = dict(truth) if isinstance(truth, Mapping) else {"": truth}

@@ -66,6 +66,10 @@ class StageRecord:
     def voided(self) -> bool:
         return self.versions[-1].action == "voided"
 
+    def was_amended_to(self, data: Data) -> bool:
+        """As when a correction is sent twice."""
+        return self.versions[-1].action == "amended" and self.data == data
+
     def to_dict(self) -> dict[str, Any]:
         head = {
             "number": self.number,

@@ -52,6 +52,16 @@ class SettingsRow(Signed, Base):
     body: Mapped[Json]
 
 
+class LabelRow(Signed, Base):
+    """A study's name, details and whether it is archived. Changing these outdates no plan."""
+
+    __tablename__ = "labels"
+
+    study_id: Mapped[int] = mapped_column(ForeignKey("studies.id"), index=True)
+    reason: Mapped[str]
+    body: Mapped[Json]
+
+
 class StageRow(Base):
     __tablename__ = "stages"
     __table_args__ = (UniqueConstraint("study_id", "number"),)

@@ -13,7 +13,7 @@ from stagewise.errors import StagewiseError, clean_text
 from stagewise.fitting.groups.fits import check_can_be_grouped
 from stagewise.fitting.variation.posterior import check_suits
 from stagewise.models import Model
-from stagewise.options.declaration import declared
+from stagewise.options.declaration import declared, taken_from
 from stagewise.options.groups import Grouping
 from stagewise.options.study import Aim, Analysis, StudyOptions
 from stagewise.planning.goal import Goal
@@ -71,7 +71,7 @@ class Settings(StudyOptions):
     @classmethod
     def of(cls, model: Model, dose_range: Any, **options: Any) -> "Settings":
         """From any fields, and any rules of the protocol."""
-        own = {name: options.pop(name) for name in declared(StudyOptions) if name in options}
+        own = taken_from(options, StudyOptions)
         return cls(model, dose_range, **own).changed(options)
 
     @cached_property

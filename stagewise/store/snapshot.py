@@ -1,5 +1,8 @@
 """A whole study as it stood at one moment: what was set, run, corrected and planned."""
 
+from stagewise.models import Model
+from stagewise.store.labels import Label, LabelRecord, load_labels
+from stagewise.options.details import Details
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,7 +18,7 @@ from stagewise.data import Data
 from stagewise.display import Displayed, Section, Table, exact
 from stagewise.errors import NotFoundError, Notice, StagewiseError
 from stagewise.fitting.fit import Fit
-from stagewise.fitting.groups.fits import GroupFits, fit_any
+from stagewise.fitting.groups.fits import GroupFits, check_can_be_grouped, fit_any
 from stagewise.planning.goal import Progress
 from stagewise.planning.sizing import progress
 from stagewise.planning.strategy import Planner
@@ -27,6 +30,7 @@ from stagewise.store.records import (
     Row,
     SettingsRecord,
     StageRecord,
+    Version,
     load_stages,
     row_counts,
     when,
@@ -45,6 +49,7 @@ class Snapshot(Displayed):
     all_settings: tuple[SettingsRecord, ...]
     stages: tuple[StageRecord, ...]
     plans: tuple[PlanRecord, ...]
+    labels: tuple[LabelRecord, ...] = ()
 
     @classmethod
     @reading("a study")
@@ -75,7 +80,25 @@ class Snapshot(Displayed):
             SettingsRecord(Settings.from_dict(row.body), row.reason, row.at, row.who)
             for row in settings
         )
-        return cls(study.name, study.revision, tuple(records), stages, tuple(plans))
+        labels = load_labels(session, study_id)
+        return cls(study.name, study.revision, tuple(records), stages, tuple(plans), labels)
+
+    @classmethod
+    def unsaved(cls, name: str, settings: Settings, data: Data) -> "Snapshot":
+        """The study that these results would start."""
+        stages = (
+            StageRecord(number, None, (Version("recorded", part, "", "", ""),))
+            for number, part in enumerate(data.by_stage(), 1)
+        )
+        return cls(name, 0, (SettingsRecord(settings, "", "", ""),), tuple(stages), ())
+
+    @property
+    def details(self) -> Details:
+        return self.labels[-1].label.details if self.labels else Details()
+
+    @property
+    def archived(self) -> bool:
+        return bool(self.labels) and self.labels[-1].label.archived
 
     @property
     def settings(self) -> Settings:
@@ -122,6 +145,27 @@ class Snapshot(Displayed):
             settings.analysis,
         )
 
+    def settings_with(self, changes: dict[str, Any]) -> Settings:
+        """The settings with some changes, if the results so far suit them."""
+        if isinstance(model := changes.get("model"), Model) and len(self.data):
+            changes = changes | {"model": model.scaled_for(self.data.dose)}
+        settings = self.settings.changed(changes)
+        if settings.groups and len(self.data) and not self.data.groups:
+            raise StagewiseError(
+                "The stages so far have no groups, so the study cannot be given any. Start a "
+                "new study with --groups."
+            )
+        if self.data.groups:
+            check_can_be_grouped(settings.model, settings.grouping, settings.analysis)
+        for stage in self.counted_stages:
+            try:
+                stage.data.check(settings.model)
+            except StagewiseError as error:
+                raise StagewiseError(
+                    f"Stage {stage.number} does not suit that model. {error}"
+                ) from None
+        return settings
+
     def check_groups(self, data: Data, replacing: int | None = None) -> None:
         """Refuse results that the study could not hold beside its own."""
         others = [stage.data for stage in self.counted_stages if stage.number != replacing]
@@ -141,6 +185,8 @@ class Snapshot(Displayed):
                 f'"{self.name}" is of one curve, and these results have groups. Choose one with '
                 "--where, or start a study with --groups."
             )
+        if data.groups:
+            check_can_be_grouped(self.settings.model, self.settings.grouping, self.settings.analysis)
         spellings = {name.casefold(): name for name in known}
         for name in set(data.groups) - set(known):
             if name.casefold() in spellings:
@@ -202,6 +248,13 @@ class Snapshot(Displayed):
             )
         return self.plans[number - 1]
 
+    def plan_to_run(self, number: int | None = None) -> PlanRecord:
+        if record := self.current_plan if number is None else self.plan(number):
+            return record
+        raise NotFoundError(
+            f'"{self.name}" has no current plan. Plan its next stage, or give a plan\'s number.'
+        )
+
     @cached_property
     def history(self) -> list[Change]:
         """Every correction and change of settings, oldest first."""
@@ -219,6 +272,9 @@ class Snapshot(Displayed):
             if old.settings.unit not in ("", new.settings.unit):
                 what += ". The unit is only a label: no dose was converted"
             yield Change(new.at, new.who, what, new.reason)
+        for before_it, record in zip([Label(), *(r.label for r in self.labels)], self.labels, strict=False):
+            for what in record.label.changes_since(before_it):
+                yield Change(record.at, record.who, what, record.reason)
         for stage in self.stages:
             for earlier, version in pairwise(stage.versions):
                 what = f"Stage {stage.number} {version.action}"
@@ -232,8 +288,9 @@ class Snapshot(Displayed):
         return [*known, Section("Goal", self.progress.sentences())]
 
     def setup(self) -> Section:
-        rows = [[key, value] for key, value in self.settings.described().items() if value]
-        return Section(f"Study {self.name}", [Table([], rows)])
+        described = self.details.chosen() | self.settings.described()
+        rows = [[key, value] for key, value in described.items() if value]
+        return Section(f"Study {self.name}" + " (archived)" * self.archived, [Table([], rows)])
 
     def sections(self) -> list[Section]:
         stages = [
@@ -278,6 +335,8 @@ class Snapshot(Displayed):
     def to_dict(self) -> dict[str, Any]:
         return {
             "name": self.name,
+            "archived": self.archived,
+            "details": self.details.chosen(),
             "subjects": self.data.subjects,
             **self.settings.to_dict(),
             "goal": self.progress.to_dict(),

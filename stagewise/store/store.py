@@ -1,8 +1,11 @@
 """A store of studies."""
 
+from collections import defaultdict
+from stagewise.store.labels import Label, check_unused, relabel
+from stagewise.options.details import Details
 import difflib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self, Unpack
 
 from sqlalchemy import func, select
@@ -11,7 +14,7 @@ from sqlalchemy.orm import Session
 from stagewise.display import Displayed, Section, Table, exact
 from stagewise.errors import ConflictError, NotFoundError
 from stagewise.models import Model
-from stagewise.options.declaration import documenting
+from stagewise.options.declaration import documenting, taken_from
 from stagewise.options.protocol import WholeProtocol
 from stagewise.options.study import StudyKeywords, StudyOptions
 from stagewise.planning.goal import Goal
@@ -21,7 +24,7 @@ from stagewise.store.damage import reading
 from stagewise.store.database import Database
 from stagewise.store.migrate import ensure_current
 from stagewise.store.receipts import keep_receipt, receipt
-from stagewise.store.schema import Json, SettingsRow, StageRow, StudyRow
+from stagewise.store.schema import Json, LabelRow, SettingsRow, StageRow, StudyRow
 from stagewise.store.settings import Settings, study_name
 from stagewise.store.study import Study, settings_row
 
@@ -35,11 +38,20 @@ class Listing:
     settings: Settings
     stages: int
     subjects: float
+    label: Label = field(default_factory=Label)
+
+    def mentions(self, search: str) -> bool:
+        """Whether each word is in its name, details, groups or model."""
+        parts = self.name, *self.label.details.chosen().values(), *self.settings.groups
+        text = " ".join([*parts, self.settings.model.name]).casefold()
+        return all(word in text for word in search.casefold().split())
 
     def to_dict(self) -> Json:
         subjects = int(self.subjects) if self.subjects % 1 == 0 else self.subjects
         return {
             "name": self.name,
+            "archived": self.label.archived,
+            "details": self.label.details.chosen(),
             "stages": self.stages,
             "subjects": subjects,
             **self.settings.to_dict(),
@@ -69,7 +81,7 @@ class Store(Displayed):
             )
         ensure_current(database)
 
-    @documenting(StudyOptions, WholeProtocol, Protocol)
+    @documenting(StudyOptions, Details, WholeProtocol, Protocol)
     def create(
         self,
         name: str,
@@ -99,7 +111,9 @@ class Store(Displayed):
         40
         """
         name = study_name(name)
-        settings = Settings.of(model, dose_range, criterion=criterion, goal=goal, **options)
+        given: dict[str, Any] = dict(options)
+        details = taken_from(given, Details)
+        settings = Settings.of(model, dose_range, criterion=criterion, goal=goal, **given)
         request = f"create {settings.to_dict()}"
         with self.database.session(write=True) as session:
             existing = session.scalar(select(StudyRow.id).filter_by(name=name))
@@ -107,6 +121,7 @@ class Store(Displayed):
                 return Study(self.database, existing, name)
             row = _new_study(session, name)
             session.add(settings_row(row.id, settings, "", who))
+            relabel(session, row.id, "", who, **details)
             keep_receipt(session, row.id, key, request, {"study": name})
             return Study(self.database, row.id, name)
 
@@ -136,7 +151,16 @@ class Store(Displayed):
         )
         raise NotFoundError(f'There is no study "{study_name(str(name))}". {hint}')
 
-    def studies(self) -> list[Listing]:
+    def studies(self, search: str = "", *, with_archived: bool = False) -> list[Listing]:
+        """The studies, in order of name.
+
+        Args:
+            search: Only those with each of these words in their name, details, groups or model.
+            with_archived: Whether to list the archived ones too; by default, not.
+
+        >>> [each.name for each in store.studies("worm")]
+        ['budworm']
+        """
         latest = select(func.max(SettingsRow.id)).group_by(SettingsRow.study_id)
         totals = select(StageRow.study_id, func.count(), func.sum(StageRow.subjects)).where(
             StageRow.subjects > 0
@@ -152,11 +176,15 @@ class Store(Displayed):
                 for study, stages, subjects in session.execute(totals.group_by(StageRow.study_id))
             }
             rows = sorted(session.execute(query), key=lambda row: row.name.casefold())
+            bodies = session.execute(select(LabelRow.study_id, LabelRow.body).order_by(LabelRow.id)).all()
         with reading("the settings"):
-            return [
-                Listing(study, name, Settings.from_dict(body), *sizes.get(study, (0, 0)))
+            labels = defaultdict(Label, {study: Label.from_dict(body) for study, body in bodies})
+            found = [
+                Listing(study, name, Settings.from_dict(body), *sizes.get(study, (0, 0)), labels[study])
                 for study, name, body in rows
+                if with_archived or not labels[study].archived
             ]
+        return [each for each in found if each.mentions(search)]
 
     def import_study(self, document: Json, name: str | None = None) -> Study:
         """Add a study with its whole history.
@@ -174,16 +202,16 @@ class Store(Displayed):
             transfer.import_into(session, row, document)
             return Study(self.database, row.id, row.name)
 
-    def sections(self) -> list[Section]:
+    def sections(self, search: str = "", *, with_archived: bool = False) -> list[Section]:
         rows = [
-            [s.name, str(s.settings.model), s.settings.criterion, str(s.stages), exact(s.subjects)]
-            for s in self.studies()
+            [s.name + " (archived)" * s.label.archived, str(s.settings.model), s.settings.criterion, str(s.stages), exact(s.subjects)]
+            for s in self.studies(search, with_archived=with_archived)
         ]
         table = Table(["study", "model", "criterion", "stages", "subjects"], rows, "<<<>>")
-        return [Section(f"Studies in {self.database.name}", [table if rows else "None yet."])]
+        return [Section(f"Studies in {self.database.name}", [table if rows else "None."])]
 
-    def to_dict(self) -> Json:
-        return {"studies": [listing.to_dict() for listing in self.studies()]}
+    def to_dict(self, search: str = "", *, with_archived: bool = False) -> Json:
+        return {"studies": [s.to_dict() for s in self.studies(search, with_archived=with_archived)]}
 
     def close(self) -> None:
         """Release any open connections. The store can still be used afterwards."""
@@ -197,8 +225,7 @@ class Store(Displayed):
 
 
 def _new_study(session: Session, name: str) -> StudyRow:
-    if session.scalar(select(StudyRow.id).filter_by(name=name)):
-        raise ConflictError(f'There is already a study "{name}". Choose another name.')
+    check_unused(session, name)
     row = StudyRow(name=name, revision=0)
     session.add(row)
     session.flush()

@@ -1,6 +1,9 @@
 """A stored study. It keeps nothing in memory, so several programs can work on it at once."""
 
-from collections.abc import Callable, Iterable
+from contextlib import contextmanager
+from stagewise.store.labels import check_not_archived, relabel
+from stagewise.options.details import Details
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -15,7 +18,7 @@ from stagewise.errors import ConflictError, Notice, StagewiseError, clean_text, 
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.groups.fits import GroupFits
 from stagewise.models import Guess, Model
-from stagewise.options.declaration import documenting
+from stagewise.options.declaration import documenting, taken_from
 from stagewise.options.protocol import Rules, WholeProtocol
 from stagewise.options.reading import ReadOptions
 from stagewise.options.study import StudyKeywords, StudyOptions
@@ -36,7 +39,7 @@ from stagewise.store.schema import (
     VersionRow,
     timestamp,
 )
-from stagewise.store.settings import Settings, signature
+from stagewise.store.settings import Settings, signature, study_name
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.study_planning import next_plan
 from stagewise.tables.bench_sheet import sheet_code
@@ -53,6 +56,8 @@ class Changes(StudyKeywords, total=False):
     dose_range: tuple[float, float]
     criterion: str
     goal: Goal | None
+    name: str
+    archived: bool
 
 
 class Recorded(list[int]):
@@ -81,6 +86,55 @@ class Study(Displayed):
     def snapshot(self) -> Snapshot:
         with self._database.session() as session:
             return Snapshot.load(session, self.id)
+
+    @contextmanager
+    def _writing(self) -> Iterator[Session]:
+        with self._database.session(write=True) as session:
+            check_not_archived(session, self.id)
+            yield session
+
+    def rename(self, name: str, *, reason: str = "", who: str | None = None) -> "Study":
+        """Give it another name. Its sheets and schedules stay its own. Returns the renamed study.
+
+        Args:
+            name: One that no other study in the store has.
+            reason: Why, for the history.
+            who: Who signs it; by default, the login name.
+
+        >>> study.rename("moths").name
+        'moths'
+        """
+        with self._database.session(write=True) as session:
+            relabel(session, self.id, reason, who, name=study_name(name))
+        return replace(self, name=study_name(name))
+
+    def archive(self, *, reason: str = "", who: str | None = None) -> None:
+        """Put it away: it can still be read, but is not listed, changed or replanned.
+
+        Args:
+            reason: Why, for the history.
+            who: Who signs it; by default, the login name.
+
+        >>> study.archive()
+        >>> store.studies()
+        []
+        """
+        with self._database.session(write=True) as session:
+            relabel(session, self.id, reason, who, archived=True)
+
+    def restore(self, *, reason: str = "", who: str | None = None) -> None:
+        """Bring it back from the archive.
+
+        Args:
+            reason: Why, for the history.
+            who: Who signs it; by default, the login name.
+
+        >>> study.restore()
+        >>> study.snapshot().archived
+        False
+        """
+        with self._database.session(write=True) as session:
+            relabel(session, self.id, reason, who, archived=False)
 
     @property
     def settings(self) -> Settings:
@@ -129,7 +183,7 @@ class Study(Displayed):
         data = self._as_data(data)
         note, who = clean_text(note, "The note"), signature(who)
         request = f"record {fingerprint(data)}"
-        with self._database.session(write=True) as session:
+        with self._writing() as session:
             if answer := receipt(session, self.id, key, request):
                 return Recorded(answer["stages"], data)
             self._check(session, data)
@@ -248,7 +302,7 @@ class Study(Displayed):
     ) -> None:
         stage = whole_number(stage, "The stage's number")
         reason = clean_text(reason, "A reason", required=True)
-        with self._database.session(write=True) as session:
+        with self._writing() as session:
             state = Snapshot.load(session, self.id)
             record = state.stage(stage)
             if data is None and record.voided:
@@ -261,10 +315,7 @@ class Study(Displayed):
                     raise ConflictError(
                         f"Stage {stage} already has these results. Nothing was changed."
                     )
-            if revision not in (None, state.revision):
-                raise ConflictError(
-                    "The study was changed by someone else meanwhile. Look at it again, then retry."
-                )
+            _check_unchanged(state, revision)
             action, kept = ("voided", record.data) if data is None else ("amended", data)
             self._replace(session, stage, action, kept, reason, signature(who))
 
@@ -275,15 +326,19 @@ class Study(Displayed):
         row.subjects = 0 if action == "voided" else data.subjects
         self._add_version(session, row, _version(action, data, data, reason, who))
 
-    @documenting(StudyOptions, WholeProtocol, Protocol)
+    @documenting(StudyOptions, Details, WholeProtocol, Protocol)
     def set(
-        self, *, reason: str = "", who: str | None = None, **changes: Unpack[Changes]
+        self, *, reason: str = "", who: str | None = None, revision: int | None = None, **changes: Unpack[Changes]
     ) -> Settings:
         """Change some settings. The earlier ones stay in the history, and None clears one.
 
         Args:
             reason: Why, for the history.
             who: Who signs it; by default, the login name.
+            revision: That of the snapshot that was changed. If given, the change is refused when
+                the study has changed since.
+            name: A new name.
+            archived: Whether it is in the archive.
             model: The curve.
             dose_range: The lowest and highest dose that can be run, in dose units.
             goal: When the study is done.
@@ -292,25 +347,20 @@ class Study(Displayed):
         >>> study.set(block=5, goal=sw.Goal(ratio=2), reason="cages of five").protocol.block
         5
         """
+        given: dict[str, Any] = dict(changes)
+        label = {key: given.pop(key) for key in ("name", "archived") if key in given}
+        label |= taken_from(given, Details)
         with self._database.session(write=True) as session:
             before = Snapshot.load(session, self.id)
-            if isinstance(model := changes.get("model"), Model) and len(before.data):
-                changes["model"] = model.scaled_for(before.data.dose)
-            settings = before.settings.changed(dict(changes))
+            _check_unchanged(before, revision)
+            settings = before.settings_with(given)
+            if before.archived and label.get("archived", True) and (
+                settings != before.settings or label.keys() - {"name", "archived"}
+            ):
+                check_not_archived(session, self.id)
+            relabel(session, self.id, reason, who, **label)
             if settings == before.settings:
                 return settings
-            if settings.groups and len(before.data) and not before.data.groups:
-                raise StagewiseError(
-                    "The stages so far have no groups, so the study cannot be given any. Start a "
-                    "new study with --groups."
-                )
-            for stage in before.counted_stages:
-                try:
-                    stage.data.check(settings.model)
-                except StagewiseError as error:
-                    raise StagewiseError(
-                        f"Stage {stage.number} does not suit that model. {error}"
-                    ) from None
             session.add(settings_row(self.id, settings, reason, who))
             session.get_one(StudyRow, self.id).revision += 1
         return settings
@@ -351,7 +401,7 @@ class Study(Displayed):
         for attempts_left in (2, 1, 0):
             state = self.snapshot()
             plan = next_plan(state, n, guess, criterion, dose_range, dict(rules))
-            with self._database.session(write=True) as session:
+            with self._writing() as session:
                 if receipt(session, self.id, key, request):
                     break
                 if attempts_left and session.get_one(StudyRow, self.id).revision != state.revision:
@@ -426,6 +476,13 @@ class Study(Displayed):
         version.stage_id = stage.id
         session.add(version)
         session.get_one(StudyRow, self.id).revision += 1
+
+
+def _check_unchanged(state: Snapshot, revision: int | None) -> None:
+    if revision not in (None, state.revision):
+        raise ConflictError(
+            "The study was changed by someone else meanwhile. Look at it again, then retry."
+        )
 
 
 def settings_row(study_id: int, settings: Settings, reason: str, who: str | None) -> SettingsRow:

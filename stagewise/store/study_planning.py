@@ -1,5 +1,7 @@
 """A study's next plan, under its settings, its goal and its budget."""
 
+from contextlib import suppress
+from stagewise.planning.sizing import allowed_size, first_stage
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -61,3 +63,11 @@ def next_plan(
         over = Notice("over-budget", f"This stage exceeds the budget by {excess}.")
         plan = replace(plan, warnings=(*plan.warnings, over))
     return replace(plan, unit=settings.unit)
+
+
+def suggested_size(state: Snapshot) -> int:
+    """What the goal needs or, with no goal to go by, as many as last time."""
+    planner, last = state.planner, state.last_stage_size
+    with suppress(StagewiseError):
+        return stage_size(state.progress, planner, last)
+    return allowed_size(planner, last or first_stage(planner))

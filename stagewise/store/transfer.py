@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 
 from stagewise.errors import StagewiseError, clean_text
 from stagewise.store.damage import MALFORMED, cause_of
-from stagewise.store.schema import Base, Json, PlanRow, SettingsRow, StageRow, StudyRow, VersionRow
+from stagewise.store.schema import Base, Json, LabelRow, PlanRow, SettingsRow, StageRow, StudyRow, VersionRow
 from stagewise.store.snapshot import Snapshot
 
 FORMAT, VERSION = "stagewise-study", 1
@@ -19,6 +19,7 @@ FORMAT, VERSION = "stagewise-study", 1
 _SIGNED = {"at": str, "who": str}
 _FIELDS: dict[type[Base], dict[str, Any]] = {
     SettingsRow: {"reason": str, "body": dict, **_SIGNED},
+    LabelRow: {"reason": str, "body": dict, **_SIGNED},
     StageRow: {"number": int, "plan": int | None},
     VersionRow: {
         "action": str,
@@ -50,6 +51,7 @@ def exported(session: Session, study_id: int) -> Json:
     )
     for version in session.scalars(versions):
         stages[version.stage_id]["versions"].append(fields(version))
+    labels = [fields(row) for row in rows(LabelRow)]
     return {
         "format": FORMAT,
         "format_version": VERSION,
@@ -58,6 +60,7 @@ def exported(session: Session, study_id: int) -> Json:
         "settings": [fields(row) for row in rows(SettingsRow)],
         "stages": list(stages.values()),
         "plans": [fields(row) for row in rows(PlanRow)],
+        **({"labels": labels} if labels else {}),
     }
 
 
@@ -78,6 +81,7 @@ def import_into(session: Session, study: StudyRow, document: Json) -> None:
         json.dumps(document, allow_nan=False, ensure_ascii=False).encode()
         study.revision = _value(document, "revision", int)
         session.add_all(_row(SettingsRow, each, study_id=study.id) for each in document["settings"])
+        session.add_all(_row(LabelRow, each, study_id=study.id) for each in document.get("labels", ()))
         session.add_all(
             _row(PlanRow, each, study_id=study.id) for each in _numbered(document["plans"])
         )

@@ -37,9 +37,12 @@ def results_of(
         )
     _choose_rows(table, options)
     by = labels.reserve(table, options, groups)
+    table.uses = dict.fromkeys(by, "by")
     columns = choose(table, model.family, options)
+    table.uses |= columns.uses
     dose, unit = _doses(table, columns, model, options)
     columns = leftovers.settle(table, columns, dose, model, options)
+    table.uses = dict.fromkeys(by, "by") | columns.uses
     n, y, how = read_responses(table, columns, model.family, options)
     sd = None
     if columns.spread:
@@ -51,6 +54,7 @@ def results_of(
     staged, stage = _stages(table, unused)
     if options.get("stage_column"):
         staged, stage = table.labels[-1], labels.stage_numbers(table, table.labels[-1])
+    table.uses |= {staged: "stage_column"} if staged else {}
     group = labels.group_names(table, by) if by else None
     coded, sheet = _sheet(table)
     unused = [header for header in unused if header not in (staged, coded)]

@@ -1,17 +1,27 @@
 """The sheet that goes to the bench empty, and comes back as a stage's results."""
 
+import os
+from dataclasses import dataclass
+from stagewise import units
+from stagewise.display import Displayed, Section, Table, exact, labelled
+from stagewise.options.declaration import check_names, documenting
+from stagewise.options.sheet import SheetKeywords, SheetOptions
+from stagewise.tables.dilutions import Dilutions
 import hashlib
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from stagewise.errors import StagewiseError
 from stagewise.planning.plan import Plan
 from stagewise.tables.raw_cells import MOST_ROWS
-from stagewise.tables.writing import csv_text, unused_name, write_atomically
+from stagewise.tables.writing import csv_text, unused_name, write_atomically, xlsx_bytes
 
 CODE = re.compile(r"plan\d{1,9}-[a-z]{6}", re.IGNORECASE)
 """A sheet's code. No spreadsheet takes it for a number or a date, or counts it up when dragged."""
+ORDER, RECIPE = "run order", "to make that dilution"
+INSTRUCTIONS = re.compile(rf"{ORDER}|{RECIPE}|from|(take|add diluent) \(.{{0,2}}L\)")
+"""The columns of a sheet that tell what to do, and not what was found."""
 _BLANK = re.compile(
     rb"dose,n,(sheet,)?responses\r?\n([-+.e\d]+,[-+.e\d]+,(plan[\w-]+,)?\r?\n)*"
     rb'|group,dose,n,(sheet,)?responses\r?\n(([^,"\n]+|"[^"\n]+"),[-+.e\d]+,[-+.e\d]+,(plan[\w-]+,)?\r?\n)*'
@@ -33,54 +43,114 @@ class SheetRow(NamedTuple):
     group: str
 
 
-def sheet_rows(plan: Plan) -> list[SheetRow]:
-    """A row a vessel if those may differ, and always a row a measurement.
+def sheet_rows(plan: Plan, *, by_vessel: bool = False, shuffle: bool = False) -> list[SheetRow]:
+    """A row a vessel if that is asked for or they may differ, and always a row a measurement.
 
     Otherwise yes-or-no data have a row a dose, and counts a row a subject.
     """
     family = plan.model.family
-    if family.has_ceiling and not plan.vessel:
-        return [SheetRow(dose, count, group) for group, dose, count in plan.rows]
-    size = 1 if family.has_scale else plan.vessel or 1
-    if plan.n > MOST_ROWS * size:
+    vessel = plan.protocol.vessel(family) if by_vessel or shuffle else plan.vessel
+    if family.has_ceiling and not vessel:
+        rows = [SheetRow(dose, count, group) for group, dose, count in plan.rows]
+    elif plan.n > MOST_ROWS * (size := 1 if family.has_scale else vessel or 1):
         raise StagewiseError(
             f"A bench sheet holds at most {MOST_ROWS:,} rows. Plan a smaller stage."
         )
-    n = size * plan.protocol.exposure
-    return [
-        SheetRow(dose, n, group) for group, dose, count in plan.rows for _ in range(count // size)
-    ]
+    else:
+        n = size * plan.protocol.exposure
+        rows = [SheetRow(dose, n, g) for g, dose, count in plan.rows for _ in range(count // size)]
+    if not shuffle:
+        return rows
+    # A digest gives the same order for a reprint, whatever library draws random numbers by then.
+    seed = plan.sheet or hashlib.sha256(repr(plan.rows).encode()).hexdigest()
+    order = sorted(range(len(rows)), key=lambda at: hashlib.sha256(f"{seed} {at}".encode()).digest())
+    return [rows[at] for at in order]
 
 
-def bench_sheet(plan: Plan) -> str:
-    """A stored plan's code is on every row, where sorting and copying cannot part it from them."""
-    code, named = [plan.sheet] * bool(plan.sheet), plan.groups is not None
-    header = [*["group"] * named, "dose", "n", *["sheet"] * len(code), "responses"]
-    rows: Any = ((*[group] * named, dose, n, *code, "") for dose, n, group in sheet_rows(plan))
-    return csv_text(header, rows)
+@dataclass(frozen=True, repr=False)
+class BenchSheet(Displayed):
+    """`columns` holds each column's cells by its name. `recipes` says how to make any intermediate
+    dilutions. A stored plan's code is on every row, where sorting cannot part it from them."""
+
+    columns: dict[str, list[Any]]
+    recipes: dict[str, str]
+
+    @property
+    def rows(self) -> list[tuple[Any, ...]]:
+        return list(zip(*self.columns.values(), strict=True))
+
+    def to_csv(self) -> str:
+        return csv_text(list(self.columns), self.rows)
+
+    def to_xlsx(self) -> bytes:
+        return xlsx_bytes(list(self.columns), self.rows)
+
+    def sections(self) -> list[Section]:
+        rows = [[cell if isinstance(cell, str) else exact(cell) for cell in row] for row in self.rows]
+        return [Section("Bench sheet", [Table(list(self.columns), rows)])]
+
+    def write(self, path: str | os.PathLike[str]) -> Path | None:
+        """Write it. A file of that name may hold results, so unless it is a blank sheet it is
+        moved aside. Returns where to.
+
+        Args:
+            path: It is a workbook if this ends in .xlsx, and otherwise CSV.
+
+        >>> sw.bench_sheet(plan).write("stage2.xlsx")
+        """
+        path, kept = Path(path), None
+        content = self.to_xlsx() if path.suffix.lower() == ".xlsx" else self.to_csv().encode()
+        try:
+            if _holds_something(path, content):
+                kept = path.rename(unused_name(path))
+        except OSError as error:
+            raise StagewiseError(
+                f"Cannot write {path}: {error.strerror}. Close it, or choose another name."
+            ) from None
+        try:
+            write_atomically(path, content)
+        except StagewiseError:
+            if kept:
+                kept.rename(path)
+            raise
+        return kept
 
 
-def write_sheet(path: Path, plan: Plan) -> Path | None:
-    """Write a bench sheet. A file of that name may hold results, so unless it is a blank sheet
-    it is moved aside. Returns where to."""
-    sheet, kept = bench_sheet(plan), None
-    try:
-        if _holds_something(path):
-            kept = path.rename(unused_name(path))
-    except OSError as error:
-        raise StagewiseError(
-            f"Cannot write {path}: {error.strerror}. Close it, or choose another name."
-        ) from None
-    try:
-        write_atomically(path, sheet)
-    except StagewiseError:
-        if kept:
-            kept.rename(path)
-        raise
-    return kept
+@documenting(SheetOptions)
+def bench_sheet(plan: Plan, **options: Unpack[SheetKeywords]) -> BenchSheet:
+    """A plan's sheet for the bench. Once its last column is filled in, it reads back as results.
+
+    Args:
+        plan: From `plan` or `Study.plan`.
+        (options)
+
+    >>> sw.bench_sheet(plan, stock=1000, volume=2).columns["take (µL)"]
+    [86.0]
+    """
+    check_names(SheetOptions, options, "A bench sheet")
+    chosen = SheetOptions(**options)
+    is_full = chosen.shuffle or bool(chosen.stock)
+    rows = sheet_rows(plan, by_vessel=is_full, shuffle=chosen.shuffle)
+    doses, n, groups = (list(column) for column in zip(*rows, strict=True))
+    columns: dict[str, list[Any]] = {ORDER: list(range(1, len(rows) + 1))} if is_full else {}
+    columns |= {"group": groups} if plan.groups is not None else {}
+    # A unit that would not read back as it is stays off the sheet.
+    dose = labelled("dose", plan.unit)
+    columns |= {dose if is_full and units.unit_in(dose) == plan.unit else "dose": doses, "n": n}
+    recipes = {}
+    if chosen.stock:
+        made = Dilutions.of(doses, plan.unit, chosen)
+        columns[f"take ({made.take_unit})"], columns["from"] = made.takes, made.sources
+        columns[f"add diluent ({made.diluent_unit})"] = made.diluents
+        if recipes := made.recipes:
+            columns[RECIPE] = [recipes.get(source, "") for source in made.sources]
+    columns |= {"sheet": [plan.sheet] * len(rows)} if plan.sheet else {}
+    return BenchSheet(columns | {"responses": [""] * len(rows)}, recipes)
 
 
-def _holds_something(path: Path) -> bool:
-    """Whether there is a file that is neither empty nor a blank bench sheet."""
+def _holds_something(path: Path, sheet: bytes) -> bool:
+    """Whether there is a file that is not empty, this very sheet, or a plain blank one."""
     size = path.stat().st_size if path.exists() else 0
-    return size > _LARGEST or (size > 0 and not _BLANK.fullmatch(path.read_bytes()))
+    if not 0 < size <= _LARGEST:
+        return size > 0
+    return (found := path.read_bytes()) != sheet and not _BLANK.fullmatch(found)

@@ -44,6 +44,19 @@ class Columns:
             *filter(None, (self.alive, self.frequency, self.spread)),
         ]
 
+    @property
+    def uses(self) -> dict[Header, str]:
+        """Each column, with the option that would name it."""
+        kinds = {
+            "dose": [self.dose],
+            "response": self.responses,
+            "n": self.n,
+            "alive": [self.alive],
+            "frequency": [self.frequency],
+            "sd": [self.spread],
+        }
+        return {h: f"{kind}_column" for kind, own in kinds.items() for h in own if h}
+
     def unused(self, table: Table) -> list[Header]:
         used = [part for header in self.used for part in (header, *header.parts)]
         return [header for header in table.headers if header not in used + table.labels]

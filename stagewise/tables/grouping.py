@@ -64,6 +64,7 @@ def check_one_experiment(
         first = next(filter(None, texts))[:30]
         choose = f'choose one, as in --where "{header.name or header.index + 1}={first}"'
         if _is_recount(header, texts, group, results):
+            table.grouping = header
             raise table.error(
                 f"the column {header} holds times ({some_of(texts)}) at which the same subjects "
                 f"seem to have been counted, and adding them up would count each subject again. "
@@ -71,6 +72,7 @@ def check_one_experiment(
                 "subjects, remove the column."
             )
         if not pool:
+            table.grouping = header
             raise table.error(
                 f"the column {header} splits the rows into groups ({some_of(texts)}). Compare "
                 "them with "

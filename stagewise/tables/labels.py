@@ -1,5 +1,6 @@
-"""Columns that say which group or stage each row belongs to."""
+"""Columns that are set aside: those of each row's group or stage, and those to leave out."""
 
+from stagewise.tables.bench_sheet import INSTRUCTIONS, ORDER
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,10 +22,26 @@ def reserve(table: Table, options: ReadOptions, groups: Sequence[str] | None) ->
     if groups is not None and not by:
         by = [_holding(table, groups)]
     stage = options.get("stage_column")
-    table.labels = by + ([table.named(stage)] if stage else [])
-    for header in table.labels:
+    labels = by + ([table.named(stage)] if stage else [])
+    for header in labels:
         table.replace(header, [_unguarded(text) for text in filled_down(table.column(header))])
+    table.labels = _left_out(table, options) + labels
     return by
+
+
+def _left_out(table: Table, options: ReadOptions) -> list[Header]:
+    """Those that the user named, and a bench sheet's instructions."""
+    ignored = [table.named(name) for name in several_names(options, "ignore")]
+    if ignored:
+        table.notes.append(f"Left out, as asked: {listing(map(str, ignored))}.")
+    own = [h for h in table.headers if INSTRUCTIONS.fullmatch(h.name) and h not in ignored]
+    if not any(header.name == ORDER or header.name.startswith("add diluent") for header in own):
+        own = []
+    if own:
+        table.notes.append(f"Not used, as they are the sheet's instructions: {listing(map(str, own))}.")
+    for header in ignored + own:
+        table.replace(header, [""] * len(table.rows))
+    return ignored + own
 
 
 def _unguarded(text: str) -> str:

@@ -48,7 +48,7 @@ def read_file(
 ) -> Data:
     """Given the `groups` of a study, it finds their column unasked."""
     with _without_collection():
-        table = _found(file, model, options)
+        table = found_table(file, model, options)
         return results_of(
             table, model, options, source=file.name, file=file.identity, groups=groups
         )
@@ -64,10 +64,13 @@ def read_rows(
 
 def read_design(source: Source, model: Model, **options: Unpack[ReadOptions]) -> Data:
     """Like `read`, but a file with no results gives its doses and counts, with responses of 0."""
-    file = opened(source)
+    return read_file_or_design(opened(source), model, **options)
+
+
+def read_file_or_design(file: File, model: Model, **options: Unpack[ReadOptions]) -> Data:
     with suppress(NoResultsError):
         return read_file(file, model, **options)
-    return design_of(_found(file, model, options), model, options)
+    return design_of(found_table(file, model, options), model, options)
 
 
 def as_data(data: Any, model: Model, groups: Sequence[str] | None = None) -> Data:
@@ -85,7 +88,7 @@ def as_data(data: Any, model: Model, groups: Sequence[str] | None = None) -> Dat
     return results_of(table, model, {}, groups=groups)
 
 
-def _found(file: File, model: Model, options: ReadOptions) -> Table:
+def found_table(file: File, model: Model, options: ReadOptions) -> Table:
     if not isinstance(model, Model):
         raise StagewiseError('Reading needs the Model, as in read("stage1.csv", Model("logit")).')
     checked_options(options)
@@ -117,6 +120,7 @@ def _table(grid: Grid, model: Model, options: ReadOptions) -> Table:
         *single_names(options),
         *several_names(options, "response_column"),
         *several_names(options, "by"),
+        *several_names(options, "ignore"),
     ]
     return Table.find(grid, model.family, [str(name) for name in named if name])
 

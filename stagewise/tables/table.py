@@ -38,7 +38,11 @@ class Table:
     read_columns: list[Header] = field(default_factory=list)
     """The columns that are used, whose numbers say most about the decimal mark."""
     labels: list[Header] = field(default_factory=list)
-    """The columns that were named as holding each row's group or stage."""
+    """The columns that are set aside, such as those of each row's group or stage."""
+    uses: dict[Header, str] = field(default_factory=dict)
+    """For each column that has found a use so far, the option that would name it."""
+    grouping: Header | None = None
+    """The column, if any, whose groups stopped the reading."""
     above: list[tuple[int, list[str]]] = field(default_factory=list)
     _columns: dict[int, list[str]] = field(default_factory=dict)
 

@@ -1,4 +1,4 @@
-"""Writing files safely: CSV that no spreadsheet runs, and files that are whole or absent."""
+"""Writing files safely: tables that no spreadsheet runs, and files that are whole or absent."""
 
 import csv
 import hashlib
@@ -28,6 +28,29 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> st
     writer.writerow(header)
     writer.writerows([cell(value) for value in row] for row in rows)
     return text.getvalue()
+
+
+def xlsx_bytes(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> bytes:
+    """A ruled sheet that prints on the width of a page. Text stays text, whatever it starts with."""
+    from openpyxl import Workbook
+    from openpyxl.styles import Border, Font, Side
+    from openpyxl.utils import get_column_letter
+
+    sheet, rule = (book := Workbook()).active, Side("thin", "999999")
+    border = Border(rule, rule, rule, rule)
+    for at, column in enumerate(zip(header, *rows, strict=True), 1):
+        width = max(len(str(value)) for value in column[:200])
+        sheet.column_dimensions[get_column_letter(at)].width = min(max(width + 3, 8), 60)
+        for row, value in enumerate(column, 1):
+            cell = sheet.cell(row, at, None if value == "" else value)
+            cell.border = border
+            if value and isinstance(value, str):
+                cell.data_type = "s"
+        sheet.cell(1, at).font = Font(bold=True)
+    sheet.title, sheet.freeze_panes, sheet.print_title_rows = "Bench sheet", "A2", "1:1"
+    sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
+    book.save(content := io.BytesIO())
+    return content.getvalue()
 
 
 def file_stem(name: str) -> str:

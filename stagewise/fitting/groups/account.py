@@ -1,5 +1,6 @@
 """Several groups' fits as they are told: in one table, or as JSON."""
 
+from stagewise.causes import causes_first
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -107,7 +108,7 @@ class GroupAccount:
                 self._table(wider, found, unit, brief=True),
             ]
             notices.append(VARIATION_IGNORED)
-        return Section("What we know", [*blocks, *notices])
+        return Section("What we know", [*blocks, *causes_first(notices)])
 
     def _table(self, fits: "GroupFits", found: Any, unit: str, *, brief: bool = False) -> Table:
         is_one_ratio = fits.slope == "common" and self.model.is_log

@@ -1,0 +1,87 @@
+"""A file read as far as it can be, with what became of each column."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from stagewise.data import Data
+from stagewise.errors import StagewiseError
+from stagewise.models import Model
+from stagewise.options.reading import several_names
+from stagewise.tables.assembly import results_of
+from stagewise.tables.headers import Header
+from stagewise.tables.reader import found_table
+from stagewise.tables.source import File
+from stagewise.tables.spellings import plain
+from stagewise.tables.table import Table
+
+_MOST_GROUPINGS = 3
+_DAYS = {"date", "run", "batch", "stage"}
+
+
+class Column(NamedTuple):
+    """`name` is what an option calls it. `use` is that option, or "+" and the option if the column
+    is added to another."""
+
+    name: str
+    title: str
+    samples: list[str]
+    use: str
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Of `data` and `error`, one is None."""
+
+    model: Model
+    data: Data | None
+    error: StagewiseError | None
+    columns: list[Column]
+
+    def results(self) -> Data:
+        if self.data is None:
+            raise self.error or StagewiseError()
+        return self.data
+
+
+def reading_of(file: File, model: Model, options: Any) -> Reading:
+    """A column that splits the rows is taken for their groups, or for their days."""
+    for tries_left in range(_MOST_GROUPINGS, -1, -1):
+        try:
+            table = found_table(file, model, options)
+        except StagewiseError as error:
+            return Reading(model, None, error, [])
+        samples = {each: _samples(table, each) for each in table.headers}
+        try:
+            data = results_of(table, model, options, source=file.name, file=file.identity)
+        except StagewiseError as error:
+            if not (tries_left and (header := table.grouping)):
+                return Reading(model, None, error, _columns(table, samples))
+            if header.words & _DAYS and not options.get("stage_column"):
+                options = options | {"stage_column": _name(table, header)}
+            else:
+                options = options | {"by": [*several_names(options, "by"), _name(table, header)]}
+        else:
+            break
+    return Reading(model.scaled_for(data.dose), data, None, _columns(table, samples))
+
+
+def _samples(table: Table, header: Header) -> list[str]:
+    cells = (row[header.index].strip() for row in table.rows[:500] if header.index < len(row))
+    return list(dict.fromkeys(filter(None, cells)))[:4]
+
+
+def _name(table: Table, header: Header) -> str:
+    namesakes = sum(plain(each.name) == plain(header.name) for each in table.headers)
+    return header.name if header.name and namesakes == 1 else str(header.index + 1)
+
+
+def _columns(table: Table, samples: dict[Header, list[str]]) -> list[Column]:
+    uses = dict.fromkeys(table.labels, "ignore")
+    for header, use in table.uses.items():
+        first, *added = header.parts or [header]
+        uses |= {first: use} | dict.fromkeys(added, f"+{use}")
+    return [
+        Column(_name(table, each), each.name or f"column {each.index + 1}", own, uses.get(each, ""))
+        for each, own in samples.items()
+        if own
+    ]

@@ -1,0 +1,73 @@
+"""`fit` and `plan`, as the commands and the HTTP API both do them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from stagewise.answers.suggestion import suggested
+from stagewise.data import Data
+from stagewise.errors import StagewiseError
+from stagewise.fitting.groups.fits import fit_any
+from stagewise.models import Guess, Model, Target
+from stagewise.options.groups import Grouping
+from stagewise.options.study import Analysis
+from stagewise.planning.next_stage import plan
+from stagewise.planning.plan import Plan
+from stagewise.tables.reader import read_file, read_file_or_design
+from stagewise.tables.source import File
+
+
+def model_and_data(
+    file: File, options: Mapping[str, Any], reading: Any, *, may_be_design: bool = False
+) -> tuple[Model, Data]:
+    """`options` are the model's, whose name may be "auto"."""
+    if options.get("name") == "auto":
+        found = suggested(file, reading, options)
+        return found.model, found.results()
+    model = Model(**options)
+    return model, (read_file_or_design if may_be_design else read_file)(file, model, **reading)
+
+
+def wanted_targets(model: Model, ed: Sequence[float] | None, names: Sequence[str] | None) -> list[Target]:
+    usual = [90.0] * model.family.has_ceiling
+    return [*map(Target.ed, ed or usual), *map(Target.named, names or ())]
+
+
+def planned(
+    model: Model,
+    data: Data | None,
+    guess_for: Callable[[Model], Guess | None],
+    *,
+    n: Any,
+    dose_range: Any,
+    criterion: str | None,
+    unit: str,
+    grouping: Mapping[str, Any],
+    analysis: Mapping[str, Any],
+    rules: Mapping[str, Any],
+) -> Plan:
+    """From results, from a guess, or from nothing. The last three are the options that were given."""
+    if isinstance(dose_range, Mapping):
+        grouping, dose_range = {"groups": list(dose_range), **grouping, "ranges": dose_range}, None
+    ranges = dict(grouping.get("ranges") or {})
+    doses = rules.get("levels") or dose_range or [end for own in ranges.values() for end in own]
+    model = model.scaled_for(data.dose if data else doses)
+    if (guess := guess_for(model)) and (grouping or (data and data.groups)):
+        raise StagewiseError(
+            "Groups are not planned from a guess. Give each its own range instead."
+        )
+    fitted: Any = None
+    if (data and not guess) or grouping:
+        fitted = fit_any(model, data or Data(), Grouping(**grouping), Analysis(**analysis))
+    if ranges:
+        dose_range = dict.fromkeys(fitted if dose_range else (), dose_range) | ranges
+    stage = plan(
+        guess or fitted or model,
+        n,
+        dose_range,
+        criterion or "D",
+        previous=data if guess else None,
+        variation=Analysis(**analysis).variation if guess or not fitted else None,
+        **rules,
+    )
+    return replace(stage, unit=unit or (data.unit if data else ""))

@@ -1,0 +1,59 @@
+"""Which warnings follow from which, so that the cause can be told first."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from stagewise.errors import Notice
+
+_DOUBT = {"extrapolated", "unbounded-interval", "shape-matters"}
+_MISFIT = {"lack-of-fit", "heterogeneity", "wrong-shape", "large-variation", "variation-ignored"}
+_NO_TREND = {"no-dose-effect", "range-too-narrow"}
+_EFFECTS = {
+    "log-scale-suggested": _DOUBT | _MISFIT | _NO_TREND | {"control-responses", "stage-disagrees"},
+    "wrong-direction": _DOUBT | _NO_TREND | {"control-responses"},
+    "control-responses": _DOUBT | _MISFIT | {"no-dose-effect"},
+    "wrong-shape": _DOUBT | _MISFIT | _NO_TREND,
+    "stage-disagrees": _MISFIT | {"unbounded-interval"},
+    "slopes-differ": {"lack-of-fit", "heterogeneity"},
+    "range-too-narrow": _DOUBT | {"no-dose-effect", "unreached"},
+    "no-dose-effect": _DOUBT,
+    "unreached": _DOUBT,
+    "variation-ignored": {"lack-of-fit", "heterogeneity"},
+    "lack-of-fit": {"heterogeneity", "unbounded-interval"},
+    "extrapolated": _DOUBT,
+    "one-day": {"unbounded-interval", "no-vessels"},
+}
+"""The gravest first."""
+
+
+class Cause(NamedTuple):
+    notice: Notice
+    effects: list[Notice]
+
+
+def by_cause(notices: Iterable[Notice]) -> list[Cause]:
+    rank, causes = {code: at for at, code in enumerate(_EFFECTS)}, list[Cause]()
+    for notice in sorted(dict.fromkeys(notices), key=lambda each: rank.get(each.code, len(rank))):
+        own = (c for c in causes if _follows(notice, c.notice))
+        if cause := next(own, None):
+            cause.effects.append(notice)
+        else:
+            causes.append(Cause(notice, []))
+    return causes
+
+
+def _follows(notice: Notice, cause: Notice) -> bool:
+    """One group's fault explains nothing about another."""
+    own, its = _groups_of(notice), _groups_of(cause)
+    return notice.code in _EFFECTS.get(cause.code, ()) and (not its or bool(own) and own <= its)
+
+
+def _groups_of(notice: Notice) -> set[str]:
+    """A notice about some of the groups starts with their names."""
+    lead = re.match(r"([^.:]+): [A-Z0-9]", notice.message)
+    return set(lead[1].split(", ")) if lead else set()
+
+
+def causes_first(notices: Iterable[Notice]) -> list[Notice]:
+    return [notice for cause in by_cause(notices) for notice in (cause.notice, *cause.effects)]

@@ -1,0 +1,99 @@
+"""How to make up each dose from a stock."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from stagewise import units
+from stagewise.display import exact, with_unit
+from stagewise.errors import StagewiseError
+from stagewise.options.sheet import SheetOptions
+
+_SPARE = 1.2
+"""An intermediate dilution is made this many times as large as it is needed."""
+_MOST_POWERS = 15
+
+
+@dataclass(frozen=True)
+class Dilutions:
+    """For each vessel: from what to take, how much in `take_unit`, and the diluent to add."""
+
+    sources: list[str]
+    takes: list[float]
+    diluents: list[float]
+    take_unit: str
+    diluent_unit: str
+    recipes: dict[str, str]
+    """How to make each intermediate dilution, by its name."""
+
+    @classmethod
+    def of(cls, doses: Sequence[float], unit: str, options: SheetOptions) -> "Dilutions":
+        assert options.volume
+        stock, per_unit = _stock(doses, unit, options), units.factor(options.volume_unit, "µL") or 1
+        volume, least = options.volume * per_unit, options.least_volume
+        portions = [_portion(volume * dose / stock, volume, least) for dose in doses]
+        needed: Counter[int] = Counter()
+        for power, take in portions:
+            needed[power] += math.ceil(take)
+        is_large = max(take for _, take in portions) > 20_000
+        return cls(
+            [_name(power) * bool(take) for power, take in portions],
+            [units.scaled(take, 1e-3 if is_large else 1) for _, take in portions],
+            [_rounded((volume - take) / per_unit, 4) for _, take in portions],
+            "mL" if is_large else "µL",
+            options.volume_unit,
+            {_name(p): _recipe(p, needed[p], least) for p in sorted(needed) if p},
+        )
+
+
+def _stock(doses: Sequence[float], unit: str, options: SheetOptions) -> float:
+    """In the unit of the doses."""
+    assert options.stock
+    factor = units.factor(options.stock_unit, unit) if options.stock_unit else 1
+    if factor is None:
+        raise StagewiseError(
+            f"A stock in {options.stock_unit} cannot be converted to the doses' unit "
+            f"({unit or 'none is set'}). Give it in that unit, and leave --stock-unit out."
+        )
+    if min(doses) < 0:
+        raise StagewiseError("A dose below 0 cannot be made up from a stock. Leave --stock out.")
+    if (stock := units.scaled(options.stock, factor)) < max(doses):
+        raise StagewiseError(
+            f"The stock, at {with_unit(exact(stock), unit)}, is weaker than the highest dose, "
+            f"{exact(max(doses))}. Use a stronger one."
+        )
+    return stock
+
+
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def _portion(neat: float, volume: float, least: float) -> tuple[int, float]:
+    """The power of ten by which to dilute the stock first, and the µL of that to take."""
+    power = 0
+    while 0 < neat * 10**power < least * (1 - 1e-9) and power <= _MOST_POWERS:
+        power += 1
+    if power > _MOST_POWERS or neat * 10**power > volume * (1 + 1e-9):
+        raise StagewiseError(
+            "A dose cannot be made up in this volume by tenfold dilutions. Check the stock; or "
+            "raise --volume, or lower --least-volume."
+        )
+    return power, min(_rounded(neat * 10**power, 3), volume)
+
+
+def _name(power: int) -> str:
+    return f"stock diluted 1 in {10**power}" if power else "stock"
+
+
+def _recipe(power: int, needed: float, least: float) -> str:
+    """In steps of at most a hundredfold, each of which leaves enough for the next."""
+    steps: list[str] = []
+    factors = [100] * (power // 2) + [10] * (power % 2)
+    while factors:
+        factor = factors.pop()
+        needed = 10 * math.ceil(max(_SPARE * needed / factor, least) / 10)
+        source = "that" if factors else "stock"
+        steps.insert(0, f"{needed} µL of {source} + {needed * (factor - 1)} µL of diluent")
+    return ", then ".join(steps)

@@ -1,0 +1,106 @@
+"""The JSON that the HTTP API gives, as far as its OpenAPI document spells it out."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class _Answer(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+
+class Mistake(_Answer):
+    detail: str = Field(description="The cause and the cure.")
+
+
+class Notice(_Answer):
+    code: str
+    message: str
+
+
+class Estimate(_Answer):
+    """In dose units. An unknown value or an infinite limit is null."""
+
+    value: float | None
+    lower: float | None
+    upper: float | None
+
+
+class Fit(_Answer):
+    status: str
+    alpha: float | None
+    beta: float | None
+    cov: list[list[float | None]] | None
+    ed: dict[str, Estimate]
+    warnings: list[Notice]
+
+
+class Test(_Answer):
+    statistic: float | None
+    df: int
+    p_value: float | None
+
+
+class GroupFits(_Answer):
+    groups: dict[str, Fit]
+    ratios: dict[str, dict[str, Estimate | None]]
+    parallel: Test | None
+    equal: Test | None
+
+
+class Design(_Answer):
+    doses: list[float]
+    weights: list[float]
+    efficiency_bound: float
+    support_class: str
+
+
+class Plan(_Answer):
+    number: int | None
+    sheet: str = ""
+    fit: Fit | GroupFits | None
+    groups: list[str] | None = None
+    doses: list[float]
+    counts: list[int]
+    efficiency: float
+    basis: str
+    design: Design
+    warnings: list[Notice]
+
+
+class Plans(_Answer):
+    plans: list[Plan]
+
+
+class Stage(_Answer):
+    number: int
+    voided: bool
+    dose: list[float]
+    n: list[float]
+    response: list[float]
+
+
+class Study(_Answer):
+    name: str
+    archived: bool
+    details: dict[str, str]
+    subjects: float
+    stages: list[Stage]
+    plans: list[Plan]
+    fit: Fit | GroupFits
+
+
+class Recorded(Study):
+    recorded: list[int] = Field(description="The numbers of the stages that this request added.")
+    warnings: list[Notice] = Field(description="Results that may be typing errors.")
+
+
+class Listing(_Answer):
+    name: str
+    archived: bool
+    stages: int
+    subjects: float
+
+
+class Studies(_Answer):
+    studies: list[Listing]
+
+

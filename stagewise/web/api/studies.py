@@ -1,0 +1,179 @@
+"""The routes that keep a study."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Query, Response
+
+from stagewise.data import Data
+from stagewise.errors import NotFoundError
+from stagewise.models import Model
+from stagewise.options.sheet import SheetOptions
+from stagewise.options.study import GoalOptions
+from stagewise.planning.goal import Goal
+from stagewise.store.store import Store
+from stagewise.store.study import Study
+from stagewise.web import downloads
+from stagewise.web.api import answers, schemas
+from stagewise.web.api.bodies import Body, answer, as_file, guess_of, json_object, json_or_file, validated
+from stagewise.web.forms import TheStore
+from stagewise.web.uploads import Upload
+
+router = APIRouter()
+Key = Annotated[
+    str | None,
+    Header(alias="Idempotency-Key", description="A retry with the same key takes effect once."),
+]
+_STUDY = "/studies/{name:path}"
+
+
+def _shown(study: Study, status: int = 200, **more: Any) -> Response:
+    return answer({**study.snapshot().to_dict(), **more}, status)
+
+
+@router.get("/studies", response_model=answers.Studies)
+def list_studies(
+    store: TheStore,
+    search: str = "",
+    every: Annotated[bool, Query(alias="all", description="The archived ones too.")] = False,
+) -> Response:
+    return answer(store.to_dict(search, with_archived=every))
+
+
+@router.post("/studies", status_code=201, response_model=answers.Study)
+def create_study(store: TheStore, body: schemas.NewStudy, key: Key = None) -> Response:
+    model, goal = Model(**body.curve()), Goal(**body.goal.model_dump())
+    signed: dict[str, Any] = {"goal": goal, "key": key, "who": body.who}
+    return _shown(store.create(body.name, model, body.dose_range, **signed, **body.options()), 201)
+
+
+@router.post("/import", status_code=201, response_model=answers.Study)
+def import_study(store: TheStore, body: Body, name: str | None = None) -> Response:
+    """Add a study from its export, under another `name` if one is given."""
+    document = json_object(body if isinstance(body, bytes) else body.content)
+    return _shown(store.import_study(document, name), 201)
+
+
+@router.patch(_STUDY, response_model=answers.Study)
+def change_study(store: TheStore, name: str, body: schemas.Changes) -> Response:
+    """Change its settings or details, rename it, or archive or restore it."""
+    state = (study := store.open(name)).snapshot()
+    changes = body.model_dump(include={"name", "archived", "dose_range"}, exclude_none=True)
+    if curve := body.curve():
+        changes["model"] = state.settings.model.changed(curve)
+    if "goal" in body.model_fields_set:
+        changes["goal"] = body.goal and state.settings.goal.changed(schemas.given(body.goal, GoalOptions))
+    # Part of the model or the goal is laid over the rest, which must still be as it was read.
+    since = state.revision if changes.keys() & {"model", "goal"} else None
+    study.set(reason=body.reason, who=body.who, revision=since, **changes, **body.options())
+    return _shown(study)
+
+
+def _results(
+    study: Study, body: bytes | Upload, options: Any, schema: type[schemas.NewStage], source: str
+) -> tuple[Data, Any]:
+    """The results, and whichever of the query and the JSON signs them."""
+    if isinstance(body, Upload):
+        return study.read(as_file(body, options.name), **options.reading()), options
+    stage = validated(schema, json_object(body))
+    return stage.data(source=source, sheet=stage.sheet.lower()), stage
+
+
+@router.post(
+    f"{_STUDY}/stages",
+    status_code=201,
+    response_model=answers.Recorded,
+    openapi_extra=json_or_file(schemas.NewStage),
+)
+def record_stage(
+    store: TheStore, name: str, body: Body, options: Annotated[schemas.FileOptions, Query()], key: Key = None
+) -> Response:
+    """Record results, given as JSON or as a file in any form that the command line reads."""
+    study = store.open(name)
+    # With a key of its own, a request says for itself that it is not a second copy.
+    data, signed = _results(study, body, options, schemas.NewStage, "" if key else "the request")
+    doubts, again = study.question(data), options.again or signed.again
+    stages = study.record(data, again=again, note=signed.note, who=signed.who, key=key)
+    warnings = [vars(doubt) for doubt in doubts]
+    return _shown(study, 201, recorded=stages, read=stages.data.notes, warnings=warnings)
+
+
+@router.put(
+    f"{_STUDY}/stages/{{number}}", response_model=answers.Study, openapi_extra=json_or_file(schemas.Amendment)
+)
+def amend_stage(
+    store: TheStore, name: str, number: int, body: Body, options: Annotated[schemas.AmendedFile, Query()]
+) -> Response:
+    """Replace a stage's results, keeping the old ones. This also restores a void stage."""
+    state = (study := store.open(name)).snapshot()
+    data, signed = _results(study, body, options, schemas.Amendment, "the request")
+    if not state.stage(number).was_amended_to(data := data.in_unit(state.unit)):
+        study.amend(number, data, reason=signed.reason or options.reason, who=signed.who)
+    return _shown(study, read=data.notes)
+
+
+@router.post(f"{_STUDY}/stages/{{number}}/void", response_model=answers.Study)
+def void_stage(store: TheStore, name: str, number: int, body: schemas.Reason) -> Response:
+    """Leave a stage out of every fit and plan, keeping its results."""
+    (study := store.open(name)).void(number, reason=body.reason, who=body.who)
+    return _shown(study)
+
+
+@router.post(f"{_STUDY}/plans", status_code=201, response_model=answers.Plan)
+def plan_stage(
+    store: TheStore, name: str, body: schemas.NewPlan | None = None, key: Key = None
+) -> Response:
+    """Plan and store the next stage. The options hold for this plan only."""
+    body, study = body or schemas.NewPlan.model_validate({}), store.open(name)
+    options = body.model_dump(include={"n", "guess", "criterion", "dose_range", "who"})
+    if isinstance(body.guess, dict):
+        options["guess"] = guess_of(body.guess, study.settings.model)
+    number = study.plan(key=key, **options, **body.rules()).number
+    # The stored plan, so that a retry gets the very same answer.
+    return answer(study.snapshot().plan(number or 0).body, 201)
+
+
+def _part(store: Store, name: str, ending: str, part: Callable[[Study], Response]) -> Response:
+    with suppress(NotFoundError):  # A study's own name may end like this.
+        return _shown(store.open(f"{name}/{ending}"))
+    return part(store.open(name))
+
+
+@router.get(f"{_STUDY}/plans", response_model=answers.Plans)
+def list_plans(store: TheStore, name: str) -> Response:
+    """Every plan, oldest first. The last is the one to run, unless it is `out_of_date`."""
+
+    def plans(study: Study) -> Response:
+        return answer({"plans": [plan.to_dict() for plan in study.snapshot().plans]})
+
+    return _part(store, name, "plans", plans)
+
+
+def _giving(*kinds: str) -> dict[str, Any]:
+    content = {downloads.MEDIA[kind]: {} for kind in kinds}  # type: ignore[var-annotated]
+    return {"response_class": Response, "responses": {200: {"content": content}}}
+
+
+@router.get(f"{_STUDY}/report", **_giving("html"))
+def report(store: TheStore, name: str) -> Response:
+    """The report, as one HTML file."""
+    return _part(store, name, "report", downloads.report)
+
+
+@router.get(f"{_STUDY}/export", **_giving("json", "csv"))
+def export(store: TheStore, name: str, csv: bool = False) -> Response:
+    """The whole study with its history or, with `csv`, only its results."""
+    return _part(store, name, "export", downloads.results if csv else downloads.export)
+
+
+@router.get(f"{_STUDY}/sheet", **_giving("csv", "xlsx"))
+def sheet(store: TheStore, name: str, asked: Annotated[schemas.Sheet, Query()]) -> Response:
+    """A plan's bench sheet."""
+    options = asked.plan, asked.format, schemas.given(asked, SheetOptions)
+    return _part(store, name, "sheet", lambda study: downloads.sheet(study, *options))
+
+
+@router.get(_STUDY, response_model=answers.Study)
+def show_study(store: TheStore, name: str) -> Response:
+    return _shown(store.open(name))

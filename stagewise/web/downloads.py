@@ -1,0 +1,53 @@
+"""Files to download, for the page and the HTTP API."""
+
+import json
+from typing import Any
+
+from starlette.responses import Response
+
+from stagewise.errors import NotFoundError
+from stagewise.report.document import report_html
+from stagewise.report.overview import Overview
+from stagewise.store.study import Study
+from stagewise.tables.bench_sheet import bench_sheet
+from stagewise.tables.writing import file_stem
+
+MEDIA = {
+    "csv": "text/csv",
+    "html": "text/html",
+    "json": "application/json",
+    "png": "image/png",
+    "svg": "image/svg+xml",
+    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+}
+
+
+def download(content: str | bytes, study: str, ending: str) -> Response:
+    attachment = {"Content-Disposition": f'attachment; filename="{file_stem(study)}{ending}"'}
+    return Response(content, headers=attachment, media_type=MEDIA[ending.rpartition(".")[2]])
+
+
+def report(study: Study) -> Response:
+    return download(report_html(study), study.name, "-report.html")
+
+
+def results(study: Study) -> Response:
+    return download(study.to_csv(), study.name, "-data.csv")
+
+
+def export(study: Study) -> Response:
+    return download(json.dumps(study.export(), indent=1), study.name, ".json")
+
+
+def sheet(study: Study, plan: int | None, kind: str, options: Any) -> Response:
+    record = study.snapshot().plan_to_run(plan)
+    made = bench_sheet(record.plan, **options)
+    content = made.to_xlsx() if kind == "xlsx" else made.to_csv()
+    return download(content, study.name, f"-plan-{record.number}.{kind}")
+
+
+def plot(view: Overview, name: str, kind: str) -> Response:
+    if name not in view.plots:
+        raise NotFoundError("There is no such plot. Go back, and reload the page.")
+    figure = view.plots[name]()
+    return download(figure.png() if kind == "png" else figure.svg(), view.state.name, f"-{name}.{kind}")
