@@ -27,14 +27,33 @@ _EFFECTS = {
 """The gravest first."""
 
 
+_MILD = {
+    "one-day",
+    "no-days",
+    "no-vessels",
+    "no-block",
+    "background-known",
+    "untestable-shape",
+    "one-dose-optimum",
+    "group-left-out",
+}
+
+
 class Cause(NamedTuple):
     notice: Notice
     effects: list[Notice]
 
+    @property
+    def is_mild(self) -> bool:
+        """Whether it only says what the result assumes, and is no sign of a fault."""
+        return self.notice.code in _MILD
+
 
 def by_cause(notices: Iterable[Notice]) -> list[Cause]:
     rank, causes = {code: at for at, code in enumerate(_EFFECTS)}, list[Cause]()
-    for notice in sorted(dict.fromkeys(notices), key=lambda each: rank.get(each.code, len(rank))):
+    for notice in sorted(
+        dict.fromkeys(notices), key=lambda n: (n.code in _MILD, rank.get(n.code, len(rank)))
+    ):
         own = (c for c in causes if _follows(notice, c.notice))
         if cause := next(own, None):
             cause.effects.append(notice)
@@ -46,7 +65,7 @@ def by_cause(notices: Iterable[Notice]) -> list[Cause]:
 def _follows(notice: Notice, cause: Notice) -> bool:
     """One group's fault explains nothing about another."""
     own, its = _groups_of(notice), _groups_of(cause)
-    return notice.code in _EFFECTS.get(cause.code, ()) and (not its or bool(own) and own <= its)
+    return notice.code in _EFFECTS.get(cause.code, ()) and (not its or set() < own <= its)
 
 
 def _groups_of(notice: Notice) -> set[str]:

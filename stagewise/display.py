@@ -83,6 +83,14 @@ class Table:
         rows = [[cell, *row] for cell, row in zip_longest(cells, self.rows, fillvalue="")]
         return Table([title, *self.header], rows, f"<{self.align}")
 
+    def only(self, *titles: str) -> "Table":
+        """With those of these columns that it has."""
+        kept = [at for at, title in enumerate(self.header) if title in titles]
+        header, *rows = ([row[at] for at in kept] for row in (self.header, *self.rows))
+        return Table(
+            header, rows, "".join(self.align.ljust(len(self.header), "<")[at] for at in kept)
+        )
+
     def lines(self) -> list[str]:
         rows = [row for row in (self.header, *self.rows) if row]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -99,7 +107,11 @@ class Table:
         def line(cells: Sequence[str], tag: str) -> str:
             sides = self.align.ljust(len(cells), "<")
             kinds = [' class="number"' if side == ">" else "" for side in sides]
-            inner = (f"<{tag}{kinds[i]}>{html.escape(c)}</{tag}>" for i, c in enumerate(cells))
+            tags = [tag if cell else "td" for cell in cells]  # An empty cell heads nothing.
+            inner = (
+                f"<{t}{k}>{html.escape(c)}</{t}>"
+                for t, k, c in zip(tags, kinds, cells, strict=False)
+            )
             return f"<tr>{''.join(inner)}</tr>"
 
         head = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""

@@ -28,7 +28,9 @@ def model_and_data(
     return model, (read_file_or_design if may_be_design else read_file)(file, model, **reading)
 
 
-def wanted_targets(model: Model, ed: Sequence[float] | None, names: Sequence[str] | None) -> list[Target]:
+def wanted_targets(
+    model: Model, ed: Sequence[float] | None, names: Sequence[str] | None
+) -> list[Target]:
     usual = [90.0] * model.family.has_ceiling
     return [*map(Target.ed, ed or usual), *map(Target.named, names or ())]
 
@@ -46,7 +48,7 @@ def planned(
     analysis: Mapping[str, Any],
     rules: Mapping[str, Any],
 ) -> Plan:
-    """From results, from a guess, or from nothing. The last three are the options that were given."""
+    """From results, a guess or nothing. The last three hold only the options that were given."""
     if isinstance(dose_range, Mapping):
         grouping, dose_range = {"groups": list(dose_range), **grouping, "ranges": dose_range}, None
     ranges = dict(grouping.get("ranges") or {})

@@ -37,12 +37,18 @@ def suggested(file: File, reading: Any, options: Mapping[str, Any]) -> Reading:
     first = reading_of(file, Model(scale="auto"), reading)
     tried = []
     for model in _models(_kinds(first), options):
-        tried.append(found := first if model == Model(scale="auto") else reading_of(file, model, reading))
+        tried.append(
+            found := first if model == Model(scale="auto") else reading_of(file, model, reading)
+        )
         if found.data is not None:
             others = _models(_ALTERNATIVES.get(model.name, ()), options)
             found = replace(found, model=_best([found.model, *others], found.data))
             return found if "background" in options else _with_any_background(found)
-    return tried[0] if tried else reading_of(file, Model(**{**options, "name": None}), reading)
+    return (
+        tried[0]
+        if tried
+        else reading_of(file, Model().changed(options | {"name": "logit"}), reading)
+    )
 
 
 def _models(names: Sequence[str], options: Mapping[str, Any]) -> Iterator[Model]:
@@ -76,7 +82,7 @@ def _best(models: list[Model], data: Data) -> Model:
     unfitted = np.isinf(scores).sum(axis=1)
     totals = scores[:, np.isfinite(scores[unfitted == unfitted.min()]).all(axis=0)].sum(axis=1)
     totals[0] -= _MARGIN
-    return models[np.lexsort([totals, unfitted])[0]].scaled_for(data.dose)
+    return models[int(np.lexsort([totals, unfitted])[0])].scaled_for(data.dose)
 
 
 def _aic(model: Model, data: Data) -> float:
@@ -89,7 +95,9 @@ def _aic(model: Model, data: Data) -> float:
     family, used = model.family, data.n > 0
     n, y = data.n[used], family.total(data.n, data.response)[used]
     with np.errstate(all="ignore"):
-        misfit = np.nansum(family.log_likelihood(y / n, n, y) - family.log_likelihood(mean[used], n, y))
+        misfit = np.nansum(
+            family.log_likelihood(y / n, n, y) - family.log_likelihood(mean[used], n, y)
+        )
     return float(n.size * math.log(max(misfit, 1e-300)) + 2 * len(fit.parameters))
 
 

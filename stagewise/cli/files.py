@@ -1,14 +1,11 @@
 """`fit` and `plan`: one file in, an answer out, and nothing stored."""
 
-from dataclasses import replace
 from typing import Annotated
 
 from typer import Option
 
-import stagewise as sw
 from stagewise.cli import options as o
 from stagewise.cli import output
-from stagewise.errors import StagewiseError
 
 
 def fit(

@@ -1,7 +1,7 @@
 """Options that several commands take, and the objects that they stand for."""
 
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,16 +9,16 @@ from typer import Argument, Option
 
 import stagewise as sw
 from stagewise.cli import output
-from stagewise.display import Section
-from stagewise.options.details import Details
-from stagewise.options.sheet import SheetOptions
 from stagewise.cli.flags import Flags, flag_of, under
+from stagewise.display import Section
 from stagewise.errors import StagewiseError
 from stagewise.options.declaration import declared
+from stagewise.options.details import Details
 from stagewise.options.groups import Grouping
 from stagewise.options.model import ModelOptions
 from stagewise.options.protocol import ProtocolRules
 from stagewise.options.reading import ReadOptions
+from stagewise.options.sheet import SheetOptions
 from stagewise.options.study import Aim, Analysis, GoalOptions, StudyOptions
 from stagewise.parsing import typed_values
 
@@ -40,7 +40,9 @@ Range = Annotated[
 ]
 Criterion = Annotated[str | None, flag_of("criterion", declared(Aim)["criterion"])]
 Unit = Annotated[str | None, flag_of("unit", declared(Aim)["unit"])]
-Sheet = Annotated[Path | None, Option(metavar="OUT.csv", help="Also write a bench sheet, as CSV or xlsx.")]
+Sheet = Annotated[
+    Path | None, Option(metavar="OUT.csv", help="Also write a bench sheet, as CSV or xlsx.")
+]
 Who = Annotated[str | None, Option(help="Who signs this; by default, the login name.")]
 
 

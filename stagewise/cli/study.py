@@ -12,8 +12,8 @@ from stagewise.cli import options as o
 from stagewise.cli import output
 from stagewise.cli.wiring import add_commands, group
 from stagewise.display import Section, listing, plural
-from stagewise.options.details import Details
 from stagewise.errors import NotFoundError, StagewiseError, one_of
+from stagewise.options.details import Details
 
 if TYPE_CHECKING:
     from stagewise.store.snapshot import Snapshot
@@ -126,7 +126,9 @@ def show(name: o.Name, db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False) -> No
 
 
 def list_(
-    search: Annotated[str, Option(help="Only those with these words in their name or details.")] = "",
+    search: Annotated[
+        str, Option(help="Only those with these words in their name or details.")
+    ] = "",
     every: Annotated[bool, Option("--all", help="List the archived ones too.")] = False,
     db: o.Db = o.DEFAULT_DB,
     as_json: o.AsJson = False,
@@ -235,8 +237,12 @@ def _cleared(settings: Any, names: list[str]) -> dict[str, Any]:
 def sheet(
     name: o.Name,
     *,
-    out: Annotated[Path | None, Option("--out", "-o", help="The file to write: CSV or xlsx.")] = None,
-    plan: Annotated[int | None, Option(help="The plan's number; by default, the current one.")] = None,
+    out: Annotated[
+        Path | None, Option("--out", "-o", help="The file to write: CSV or xlsx.")
+    ] = None,
+    plan: Annotated[
+        int | None, Option(help="The plan's number; by default, the current one.")
+    ] = None,
     db: o.Db = o.DEFAULT_DB,
     sheet_options: o.SheetFlags,
 ) -> None:
@@ -263,7 +269,11 @@ def rename(
 
 
 def archive(
-    name: o.Name, reason: Reason = "", who: o.Who = None, db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False
+    name: o.Name,
+    reason: Reason = "",
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
 ) -> None:
     """Put a study away. It can still be read, but is not listed, changed or replanned."""
     (study := o.existing_store(db).open(name)).archive(reason=reason, who=who)
@@ -271,7 +281,11 @@ def archive(
 
 
 def restore(
-    name: o.Name, reason: Reason = "", who: o.Who = None, db: o.Db = o.DEFAULT_DB, as_json: o.AsJson = False
+    name: o.Name,
+    reason: Reason = "",
+    who: o.Who = None,
+    db: o.Db = o.DEFAULT_DB,
+    as_json: o.AsJson = False,
 ) -> None:
     """Bring a study back from the archive."""
     (study := o.existing_store(db).open(name)).restore(reason=reason, who=who)

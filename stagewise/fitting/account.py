@@ -1,6 +1,5 @@
 """A fit as it is told: in words and tables, or as JSON."""
 
-from stagewise.causes import causes_first
 import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stagewise.arrays import ignoring_float_errors
+from stagewise.causes import causes_first
 from stagewise.display import Section, Table, listing, number, percent, plural, strict_json
 from stagewise.errors import Notice, one_of
 from stagewise.fitting.estimate import Estimate, reported_targets

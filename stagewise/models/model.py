@@ -1,7 +1,7 @@
 """A model as the user states it."""
 
-from collections.abc import Mapping
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, cast

@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from functools import cache
 from typing import Any, TypeVar, get_type_hints
@@ -29,12 +29,15 @@ class Option:
     """The values that the page offers, with its words for each."""
     hint: str = ""
     only_for: str = ""
-    """The page shows the field only for this kind of result, or this curve."""
+    """The page shows the field only for these kinds of result or curves, parted by spaces."""
     flag: str = ""
     """If not the option's own name."""
     metavar: str | None = None
     parts: Any = None
     """A declared class whose own flags and fields, if any is given, make up this option's value."""
+
+    def is_for(self, tags: Collection[str]) -> bool:
+        return not self.only_for or any(tag in tags for tag in self.only_for.split())
 
     def joined(self, value: Any, parts: Mapping[str, Any], name: str) -> Any:
         if not (given := {key: part for key, part in parts.items() if part is not None}):

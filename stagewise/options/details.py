@@ -23,7 +23,8 @@ class Details(Declared):
         str, _free_text("What was dosed, for the report.", "Substance", "Name, batch, solvent.")
     ] = ""
     duration: Annotated[
-        str, _free_text("How long the exposure lasted, for the report.", "Duration", "Such as 48 h.")
+        str,
+        _free_text("How long the exposure lasted, for the report.", "Duration", "Such as 48 h."),
     ] = ""
     operator: Annotated[
         str, _free_text("Who ran the study, for the report.", "Operator", "Who ran it.")

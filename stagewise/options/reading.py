@@ -55,7 +55,12 @@ class ReadOptions(TypedDict, total=False):
     ]
     ignore: Annotated[
         str | Sequence[str] | None,
-        Option("A column to leave out, as if it were not there.", "Columns to leave out", COLUMNS, metavar="COLUMN"),
+        Option(
+            "A column to leave out, as if it were not there.",
+            "Columns to leave out",
+            COLUMNS,
+            metavar="COLUMN",
+        ),
     ]
     subjects: Annotated[
         float | None,
@@ -122,6 +127,8 @@ def single_names(options: ReadOptions) -> list[str | None]:
     return [options.get(column) for column in columns]  # type: ignore[misc]
 
 
-def several_names(options: ReadOptions, option: Literal["response_column", "by", "ignore"]) -> list[str]:
+def several_names(
+    options: ReadOptions, option: Literal["response_column", "by", "ignore"]
+) -> list[str]:
     names = options.get(option) or []
     return [names] if isinstance(names, str) else list(names)

@@ -1,6 +1,5 @@
 """A study's settings: how it is analysed, what it aims at, and when it is done."""
 
-from stagewise.options.details import DetailKeywords
 from dataclasses import dataclass
 from typing import Annotated, Any, TypedDict
 
@@ -12,6 +11,7 @@ from stagewise.errors import (
     whole_number,
 )
 from stagewise.options.declaration import Declared, Option, among
+from stagewise.options.details import DetailKeywords
 from stagewise.options.groups import Grouping, GroupKeywords
 from stagewise.options.protocol import Rules
 from stagewise.options.values import NUMBER, TEXT, WHOLE

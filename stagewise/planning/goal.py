@@ -1,7 +1,7 @@
 """When a study is done, and how far it is from that."""
 
-from collections.abc import Mapping
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,58 +1,31 @@
 """A study's report: one HTML file that needs nothing else."""
 
-from collections import Counter
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from stagewise.data import Data
-from stagewise.display import Table, exact, labelled, number, percent, plural
-from stagewise.fitting.groups.fits import GroupFits
-from stagewise.planning.goal import goal_targets
-from stagewise.planning.plan import Plan
-from stagewise.report import plots
-from stagewise.report.methods import methods_paragraph
-from stagewise.store.records import rows_of, when
+from stagewise.display import Section, Table, exact, percent, plural
+from stagewise.errors import Notice
+from stagewise.report import plots, tables
+from stagewise.report.methods import methods_paragraph, sources_of
+from stagewise.report.overview import Overview
+from stagewise.store.records import when
 from stagewise.store.schema import timestamp
-from stagewise.store.snapshot import Snapshot
 from stagewise.store.study import Study
 from stagewise.version import __version__
 
 TEMPLATES = Path(__file__).parent / "templates"
 
 
-def column_names(state: Snapshot) -> list[str]:
-    words = state.settings.model.family.words
-    return [labelled("dose", state.settings.unit), words.n, words.response]
+def framed(table: Table, name: str = "Table") -> Markup:
+    """A table that scrolls by itself on a narrow screen, also by keyboard."""
+    frame = Markup('<div class="scroll" tabindex="0" role="group" aria-label="{}">{}</div>')
+    return frame.format(name, Markup(table.html()))
 
 
-def results_table(state: Snapshot, data: Data, most: int) -> Table:
-    table = data.table(most)
-    return replace(table, header=[*table.header[:-3], *column_names(state)])
-
-
-def planned_and_run(state: Snapshot, plan: Plan, run: Data) -> Table:
-    planned = {(group, dose): n * plan.protocol.exposure for group, dose, n in plan.rows}
-    done: Counter[Any] = Counter()
-    for dose, n, _, group in rows_of(run):
-        done[group, dose] += n  # type: ignore[assignment]
-    keys = sorted(planned | done)
-    rows = [[exact(k[1]), number(planned.get(k, 0), 9), number(done[k], 9)] for k in keys]
-    names = column_names(state)
-    table = Table([names[0], f"{names[1]} planned", "run"], rows, ">>>")
-    return table.led_by("group", [key[0] for key in keys]) if state.groups else table
-
-
-def main_target(state: Snapshot) -> str:
-    return goal_targets(state.settings.model, state.planner.criterion)[0].name
-
-
-def has_ratios(state: Snapshot) -> bool:
-    fit, target = state.fit, goal_targets(state.settings.model, state.planner.criterion)[0]
-    return isinstance(fit, GroupFits) and len(fit.alone) > 1 and fit.model.is_dose(target)
+def paragraph(text: str | Notice) -> Markup:
+    return Markup(Section("", [text]).body_html())
 
 
 def environment(*folders: Path) -> Environment:
@@ -66,20 +39,16 @@ def environment(*folders: Path) -> Environment:
     )
     templates.filters |= {
         "html": lambda part: Markup(part.html()),
-        "body": lambda section: Markup(section.body_html()),
+        "table": framed,
+        "paragraph": paragraph,
+        "worded": str,
         "exact": exact,
         "percent": percent,
         "plural": plural,
         "when": when,
     }
-    templates.globals |= {
-        "plots": plots,
-        "main_target": main_target,
-        "has_ratios": has_ratios,
-        "column_names": column_names,
-        "results_table": results_table,
-        "planned_and_run": planned_and_run,
-    }
+    templates.tests["table"] = lambda block: isinstance(block, Table)
+    templates.globals |= {"plots": plots, "tables": tables}
     return templates
 
 
@@ -95,5 +64,10 @@ def report_html(study: Study) -> str:
     state = study.snapshot()
     template = environment().get_template("report.html")
     return template.render(
-        state=state, methods=methods_paragraph(state), now=timestamp(), version=__version__
+        state=state,
+        view=Overview.of(state),
+        methods=(methods := methods_paragraph(state)),
+        sources=sources_of(methods),
+        now=timestamp(),
+        version=__version__,
     )

@@ -10,7 +10,18 @@ from stagewise.options.variation import Variation
 from stagewise.store.snapshot import Snapshot
 from stagewise.version import __version__
 
-_CITATION = "Yang and Stufken (2009, Annals of Statistics 37)"
+_CITATION = "Yang and Stufken (2009)"
+_SOURCES = {
+    _CITATION: "Yang, M. and Stufken, J. (2009). Support points of locally optimal designs for "
+    "nonlinear models with two parameters. Annals of Statistics 37.",
+}
+
+
+def sources_of(methods: str) -> list[str]:
+    software = (
+        f"stagewise, version {__version__}: staged dose-response experiments. Python software."
+    )
+    return [software, *(source for cited, source in _SOURCES.items() if cited in methods)]
 
 
 def methods_paragraph(state: Snapshot) -> str:

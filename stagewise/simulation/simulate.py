@@ -1,6 +1,5 @@
 """Run many trials in chunks, here or on workers, with the same results either way."""
 
-from stagewise.options.declaration import taken_from
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -18,7 +17,7 @@ from stagewise.fitting.groups.fits import GroupFits, fit_grouped
 from stagewise.fitting.intervals import METHODS
 from stagewise.fitting.variation.posterior import check_suits
 from stagewise.models import Guess, Model, Target
-from stagewise.options.declaration import declared, documenting
+from stagewise.options.declaration import documenting, taken_from
 from stagewise.options.groups import Grouping
 from stagewise.options.protocol import WholeProtocol
 from stagewise.options.study import Analysis, SimulationKeywords

@@ -1,8 +1,5 @@
 """A whole study as it stood at one moment: what was set, run, corrected and planned."""
 
-from stagewise.models import Model
-from stagewise.store.labels import Label, LabelRecord, load_labels
-from stagewise.options.details import Details
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -19,11 +16,14 @@ from stagewise.display import Displayed, Section, Table, exact
 from stagewise.errors import NotFoundError, Notice, StagewiseError
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.groups.fits import GroupFits, check_can_be_grouped, fit_any
+from stagewise.models import Model
+from stagewise.options.details import Details
 from stagewise.planning.goal import Progress
 from stagewise.planning.sizing import progress
 from stagewise.planning.strategy import Planner
 from stagewise.planning.surprises import surprises, surprises_by_group
 from stagewise.store.damage import reading
+from stagewise.store.labels import Label, LabelRecord, load_labels
 from stagewise.store.records import (
     Change,
     PlanRecord,
@@ -186,7 +186,9 @@ class Snapshot(Displayed):
                 "--where, or start a study with --groups."
             )
         if data.groups:
-            check_can_be_grouped(self.settings.model, self.settings.grouping, self.settings.analysis)
+            check_can_be_grouped(
+                self.settings.model, self.settings.grouping, self.settings.analysis
+            )
         spellings = {name.casefold(): name for name in known}
         for name in set(data.groups) - set(known):
             if name.casefold() in spellings:
@@ -272,7 +274,9 @@ class Snapshot(Displayed):
             if old.settings.unit not in ("", new.settings.unit):
                 what += ". The unit is only a label: no dose was converted"
             yield Change(new.at, new.who, what, new.reason)
-        for before_it, record in zip([Label(), *(r.label for r in self.labels)], self.labels, strict=False):
+        for before_it, record in zip(
+            [Label(), *(r.label for r in self.labels)], self.labels, strict=False
+        ):
             for what in record.label.changes_since(before_it):
                 yield Change(record.at, record.who, what, record.reason)
         for stage in self.stages:

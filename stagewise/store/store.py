@@ -1,10 +1,8 @@
 """A store of studies."""
 
-from collections import defaultdict
-from stagewise.store.labels import Label, check_unused, relabel
-from stagewise.options.details import Details
 import difflib
 import os
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, Self, Unpack
 
@@ -12,9 +10,10 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from stagewise.display import Displayed, Section, Table, exact
-from stagewise.errors import ConflictError, NotFoundError
+from stagewise.errors import NotFoundError
 from stagewise.models import Model
 from stagewise.options.declaration import documenting, taken_from
+from stagewise.options.details import Details
 from stagewise.options.protocol import WholeProtocol
 from stagewise.options.study import StudyKeywords, StudyOptions
 from stagewise.planning.goal import Goal
@@ -22,6 +21,7 @@ from stagewise.planning.protocol import Protocol
 from stagewise.store import transfer
 from stagewise.store.damage import reading
 from stagewise.store.database import Database
+from stagewise.store.labels import Label, check_unused, relabel
 from stagewise.store.migrate import ensure_current
 from stagewise.store.receipts import keep_receipt, receipt
 from stagewise.store.schema import Json, LabelRow, SettingsRow, StageRow, StudyRow
@@ -176,11 +176,15 @@ class Store(Displayed):
                 for study, stages, subjects in session.execute(totals.group_by(StageRow.study_id))
             }
             rows = sorted(session.execute(query), key=lambda row: row.name.casefold())
-            bodies = session.execute(select(LabelRow.study_id, LabelRow.body).order_by(LabelRow.id)).all()
+            bodies = session.execute(
+                select(LabelRow.study_id, LabelRow.body).order_by(LabelRow.id)
+            ).all()
         with reading("the settings"):
             labels = defaultdict(Label, {study: Label.from_dict(body) for study, body in bodies})
             found = [
-                Listing(study, name, Settings.from_dict(body), *sizes.get(study, (0, 0)), labels[study])
+                Listing(
+                    study, name, Settings.from_dict(body), *sizes.get(study, (0, 0)), labels[study]
+                )
                 for study, name, body in rows
                 if with_archived or not labels[study].archived
             ]
@@ -204,7 +208,13 @@ class Store(Displayed):
 
     def sections(self, search: str = "", *, with_archived: bool = False) -> list[Section]:
         rows = [
-            [s.name + " (archived)" * s.label.archived, str(s.settings.model), s.settings.criterion, str(s.stages), exact(s.subjects)]
+            [
+                s.name + " (archived)" * s.label.archived,
+                str(s.settings.model),
+                s.settings.criterion,
+                str(s.stages),
+                exact(s.subjects),
+            ]
             for s in self.studies(search, with_archived=with_archived)
         ]
         table = Table(["study", "model", "criterion", "stages", "subjects"], rows, "<<<>>")

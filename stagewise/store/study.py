@@ -1,9 +1,7 @@
 """A stored study. It keeps nothing in memory, so several programs can work on it at once."""
 
-from contextlib import contextmanager
-from stagewise.store.labels import check_not_archived, relabel
-from stagewise.options.details import Details
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -19,6 +17,7 @@ from stagewise.fitting.fit import Fit
 from stagewise.fitting.groups.fits import GroupFits
 from stagewise.models import Guess, Model
 from stagewise.options.declaration import documenting, taken_from
+from stagewise.options.details import Details
 from stagewise.options.protocol import Rules, WholeProtocol
 from stagewise.options.reading import ReadOptions
 from stagewise.options.study import StudyKeywords, StudyOptions
@@ -28,6 +27,7 @@ from stagewise.planning.protocol import Protocol
 from stagewise.store import transfer
 from stagewise.store.damage import fingerprint, reading
 from stagewise.store.database import Database
+from stagewise.store.labels import check_not_archived, relabel
 from stagewise.store.receipts import keep_receipt, receipt
 from stagewise.store.repeats import stage_to_complete
 from stagewise.store.schema import (
@@ -328,7 +328,12 @@ class Study(Displayed):
 
     @documenting(StudyOptions, Details, WholeProtocol, Protocol)
     def set(
-        self, *, reason: str = "", who: str | None = None, revision: int | None = None, **changes: Unpack[Changes]
+        self,
+        *,
+        reason: str = "",
+        who: str | None = None,
+        revision: int | None = None,
+        **changes: Unpack[Changes],
     ) -> Settings:
         """Change some settings. The earlier ones stay in the history, and None clears one.
 
@@ -348,14 +353,18 @@ class Study(Displayed):
         5
         """
         given: dict[str, Any] = dict(changes)
-        label = {key: given.pop(key) for key in ("name", "archived") if key in given}
+        label: dict[str, Any] = {
+            key: given.pop(key) for key in ("name", "archived") if key in given
+        }
         label |= taken_from(given, Details)
         with self._database.session(write=True) as session:
             before = Snapshot.load(session, self.id)
             _check_unchanged(before, revision)
             settings = before.settings_with(given)
-            if before.archived and label.get("archived", True) and (
-                settings != before.settings or label.keys() - {"name", "archived"}
+            if (
+                before.archived
+                and label.get("archived", True)
+                and (settings != before.settings or label.keys() - {"name", "archived"})
             ):
                 check_not_archived(session, self.id)
             relabel(session, self.id, reason, who, **label)

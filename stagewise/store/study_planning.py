@@ -1,8 +1,7 @@
 """A study's next plan, under its settings, its goal and its budget."""
 
-from contextlib import suppress
-from stagewise.planning.sizing import allowed_size, first_stage
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from stagewise.options.variation import Variation
 from stagewise.planning.next_stage import as_guess
 from stagewise.planning.next_stage import plan as plan_stage
 from stagewise.planning.plan import Plan
-from stagewise.planning.sizing import progress, stage_size
+from stagewise.planning.sizing import allowed_size, first_stage, progress, stage_size
 from stagewise.planning.strategy import Planner
 from stagewise.store.schema import Json
 from stagewise.store.snapshot import Snapshot

@@ -10,7 +10,16 @@ from sqlalchemy.orm import Session
 
 from stagewise.errors import StagewiseError, clean_text
 from stagewise.store.damage import MALFORMED, cause_of
-from stagewise.store.schema import Base, Json, LabelRow, PlanRow, SettingsRow, StageRow, StudyRow, VersionRow
+from stagewise.store.schema import (
+    Base,
+    Json,
+    LabelRow,
+    PlanRow,
+    SettingsRow,
+    StageRow,
+    StudyRow,
+    VersionRow,
+)
 from stagewise.store.snapshot import Snapshot
 
 FORMAT, VERSION = "stagewise-study", 1
@@ -81,7 +90,9 @@ def import_into(session: Session, study: StudyRow, document: Json) -> None:
         json.dumps(document, allow_nan=False, ensure_ascii=False).encode()
         study.revision = _value(document, "revision", int)
         session.add_all(_row(SettingsRow, each, study_id=study.id) for each in document["settings"])
-        session.add_all(_row(LabelRow, each, study_id=study.id) for each in document.get("labels", ()))
+        session.add_all(
+            _row(LabelRow, each, study_id=study.id) for each in document.get("labels", ())
+        )
         session.add_all(
             _row(PlanRow, each, study_id=study.id) for each in _numbered(document["plans"])
         )

@@ -1,19 +1,19 @@
 """The sheet that goes to the bench empty, and comes back as a stage's results."""
 
-import os
-from dataclasses import dataclass
-from stagewise import units
-from stagewise.display import Displayed, Section, Table, exact, labelled
-from stagewise.options.declaration import check_names, documenting
-from stagewise.options.sheet import SheetKeywords, SheetOptions
-from stagewise.tables.dilutions import Dilutions
 import hashlib
+import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
+from stagewise import units
+from stagewise.display import Displayed, Section, Table, exact, labelled
 from stagewise.errors import StagewiseError
+from stagewise.options.declaration import check_names, documenting
+from stagewise.options.sheet import SheetKeywords, SheetOptions
 from stagewise.planning.plan import Plan
+from stagewise.tables.dilutions import Dilutions
 from stagewise.tables.raw_cells import MOST_ROWS
 from stagewise.tables.writing import csv_text, unused_name, write_atomically, xlsx_bytes
 
@@ -63,7 +63,9 @@ def sheet_rows(plan: Plan, *, by_vessel: bool = False, shuffle: bool = False) ->
         return rows
     # A digest gives the same order for a reprint, whatever library draws random numbers by then.
     seed = plan.sheet or hashlib.sha256(repr(plan.rows).encode()).hexdigest()
-    order = sorted(range(len(rows)), key=lambda at: hashlib.sha256(f"{seed} {at}".encode()).digest())
+    order = sorted(
+        range(len(rows)), key=lambda at: hashlib.sha256(f"{seed} {at}".encode()).digest()
+    )
     return [rows[at] for at in order]
 
 
@@ -86,7 +88,9 @@ class BenchSheet(Displayed):
         return xlsx_bytes(list(self.columns), self.rows)
 
     def sections(self) -> list[Section]:
-        rows = [[cell if isinstance(cell, str) else exact(cell) for cell in row] for row in self.rows]
+        rows = [
+            [cell if isinstance(cell, str) else exact(cell) for cell in row] for row in self.rows
+        ]
         return [Section("Bench sheet", [Table(list(self.columns), rows)])]
 
     def write(self, path: str | os.PathLike[str]) -> Path | None:

@@ -1,6 +1,7 @@
 """Which columns hold the doses, the subjects and the responses. Where that is open, ask."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from stagewise.display import listing
@@ -47,7 +48,7 @@ class Columns:
     @property
     def uses(self) -> dict[Header, str]:
         """Each column, with the option that would name it."""
-        kinds = {
+        kinds: dict[str, Sequence[Header | None]] = {
             "dose": [self.dose],
             "response": self.responses,
             "n": self.n,

@@ -1,6 +1,5 @@
 """Columns that are set aside: those of each row's group or stage, and those to leave out."""
 
-from stagewise.tables.bench_sheet import INSTRUCTIONS, ORDER
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from stagewise.arrays import Array
 from stagewise.display import listing, plural
 from stagewise.options.reading import ReadOptions, several_names
+from stagewise.tables.bench_sheet import INSTRUCTIONS, ORDER
 from stagewise.tables.headers import Header
 from stagewise.tables.selection import filled_down, some_of
 from stagewise.tables.table import MAIN_ROLES, Table
@@ -38,7 +38,9 @@ def _left_out(table: Table, options: ReadOptions) -> list[Header]:
     if not any(header.name == ORDER or header.name.startswith("add diluent") for header in own):
         own = []
     if own:
-        table.notes.append(f"Not used, as they are the sheet's instructions: {listing(map(str, own))}.")
+        table.notes.append(
+            f"Not used, as they are the sheet's instructions: {listing(map(str, own))}."
+        )
     for header in ignored + own:
         table.replace(header, [""] * len(table.rows))
     return ignored + own

@@ -31,7 +31,7 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> st
 
 
 def xlsx_bytes(header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> bytes:
-    """A ruled sheet that prints on the width of a page. Text stays text, whatever it starts with."""
+    """A ruled sheet that prints on the width of a page. No text becomes a formula."""
     from openpyxl import Workbook
     from openpyxl.styles import Border, Font, Side
     from openpyxl.utils import get_column_letter

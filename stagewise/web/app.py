@@ -13,11 +13,11 @@ from stagewise.errors import StagewiseError
 from stagewise.report.document import TEMPLATES
 from stagewise.store.store import Store
 from stagewise.version import __version__
-from stagewise.web import api, pages, recording
+from stagewise.web import api, home, pages, recording, settings_page, shots
+from stagewise.web.api.schemas import fault_in_words
 from stagewise.web.forms import Form
 from stagewise.web.guard import COOKIE, Access, Guard
 from stagewise.web.responses import page, refusal, see, status_of
-from stagewise.web.schemas import fault_in_words
 from stagewise.web.uploads import Uploads
 
 
@@ -27,8 +27,8 @@ def create_app(store: Store, access: Access | None = None) -> FastAPI:
     app.state.store, app.state.uploads = store, Uploads()
     app.state.access = access = access or Access()
     app.include_router(api.router)
-    for router in (pages.router, recording.router):
-        app.include_router(router, include_in_schema=False)
+    for part in (home, settings_page, pages, recording, shots):
+        app.include_router(part.router, include_in_schema=False)
     app.add_api_route("/login", _login_form, include_in_schema=False)
     app.add_api_route("/login", _log_in, methods=["POST"], include_in_schema=False)
     app.add_api_route("/static/style.css", _shared_style, include_in_schema=False)

@@ -7,6 +7,7 @@ from starlette.responses import Response
 
 from stagewise.errors import NotFoundError
 from stagewise.report.document import report_html
+from stagewise.report.figure import Plot
 from stagewise.report.overview import Overview
 from stagewise.store.study import Study
 from stagewise.tables.bench_sheet import bench_sheet
@@ -49,5 +50,8 @@ def sheet(study: Study, plan: int | None, kind: str, options: Any) -> Response:
 def plot(view: Overview, name: str, kind: str) -> Response:
     if name not in view.plots:
         raise NotFoundError("There is no such plot. Go back, and reload the page.")
-    figure = view.plots[name]()
-    return download(figure.png() if kind == "png" else figure.svg(), view.state.name, f"-{name}.{kind}")
+    return picture(view.plots[name](), view.state.name, name, kind)
+
+
+def picture(figure: Plot, study: str, name: str, kind: str) -> Response:
+    return download(figure.png() if kind == "png" else figure.svg(), study, f"-{name}.{kind}")

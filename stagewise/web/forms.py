@@ -25,8 +25,11 @@ class Fields:
     upload: Upload | None = None
 
     @classmethod
-    def of(cls, **values: object) -> "Fields":
+    def of(cls, /, **values: object) -> "Fields":
         return cls({name: [str(value)] for name, value in values.items() if value is not None})
+
+    def filled(self) -> dict[str, str]:
+        return {name: self.text(name) for name in self.values if self.text(name)}
 
     def raw(self, name: str) -> str:
         return self.values.get(name, [""])[0]
@@ -41,13 +44,17 @@ class Fields:
         """The declared options that have fields; None where one is empty, or was not `shown`."""
         values = {}
         for name, option in declared(owner).items():
-            is_shown = shown is None or option.only_for in ("", *shown)
+            is_shown = shown is None or option.is_for(shown)
             if option.label:
                 text = self.text(name) * is_shown
                 values[name] = option.type.parse(text, f"“{option.label}”") if text else None
             if option.parts:
                 values[name] = option.joined(values[name], self.options(option.parts), name)
         return values
+
+    def small_number(self, name: str) -> int | None:
+        """That of a stage, a plan or a revision."""
+        return int(text) if (text := self.text(name)).isdecimal() and len(text) < 10 else None
 
     @property
     def who(self) -> str:
@@ -96,5 +103,10 @@ def _study(store: TheStore, study_id: int) -> Study:
     return store.open(study_id)
 
 
+def _query(request: Request) -> Fields:
+    return Fields({name: request.query_params.getlist(name) for name in request.query_params})
+
+
+Query = Annotated[Fields, Depends(_query)]
 Form = Annotated[Fields, Depends(fields_of)]
 TheStudy = Annotated[Study, Depends(_study)]

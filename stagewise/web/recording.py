@@ -74,18 +74,22 @@ def _results_page(
 
 
 @router.get("/studies/{study_id}/results")
-def enter_results(study: TheStudy, plan: int | None = None) -> Response:
+def enter_results(study: TheStudy, plan: int | None = None, shuffle: bool = False) -> Response:
     state = study.snapshot()
-    record = state.plan(plan) if plan else state.current_plan
-    rows = [(dose, n, "", group) for dose, n, group in sheet_rows(record.plan)] if record else []
-    return _results_page(study, state, None, _filled(rows, sheet=record and record.sheet))
+    if not (record := state.plan(plan) if plan else state.current_plan):
+        return _results_page(study, state, None, Fields())
+    planned = sheet_rows(record.plan, by_vessel=True, shuffle=shuffle)
+    rows = [(dose, n, "", group) for dose, n, group in planned]
+    other = f"?plan={record.number}" + "&shuffle=true" * (not shuffle)
+    return _results_page(study, state, None, _filled(rows, sheet=record.sheet, other_order=other))
 
 
 @router.get("/studies/{study_id}/stages/{stage}")
 def correct_results(study: TheStudy, stage: int) -> Response:
     state = study.snapshot()
-    rows = rows_of(state.stage(stage).data)
-    return _results_page(study, state, stage, _filled(rows, revision=state.revision))
+    data = state.stage(stage).data
+    form = _filled(rows_of(data), revision=state.revision, has_sd="yes" * (data.sd is not None))
+    return _results_page(study, state, stage, form)
 
 
 @router.post("/studies/{study_id}/results")
@@ -122,6 +126,10 @@ def _read(way: str, form: Fields, state: Snapshot, uploads: Uploads) -> Data:
     model, groups = state.settings.model, state.expected_groups
     if way == "table":
         data = read_rows(_typed_rows(form, state), "the table", model, groups)
+        if form.text("has_sd"):
+            raise StagewiseError(
+                "This stage has SDs, which the table would lose. Paste or upload it instead."
+            )
         return replace(data, sheet=form.text("sheet"))
     options: Any = form.options(ReadOptions)
     if way == "paste":
@@ -134,20 +142,15 @@ def _read(way: str, form: Fields, state: Snapshot, uploads: Uploads) -> Data:
 
 
 def _save(study: Study, state: Snapshot, stage: int | None, form: Fields, data: Data) -> int:
-    reason, instead = form.text("reason"), _small_number(form.text("save"))
+    reason, instead = form.text("reason"), form.small_number("save")
     if stage is None and not instead:
         return _record(study, state, form, data)
     stage = stage or instead or 0
-    latest = state.stage(stage).versions[-1]
-    if (latest.action, latest.data) != ("amended", data):  # Else this is the second click.
+    if not state.stage(stage).was_amended_to(data):
         reason = reason or "Corrected at entry" * bool(instead)
-        since = _small_number(form.text("revision"))
+        since = form.small_number("revision")
         study.amend(stage, data, reason=reason, who=form.who, revision=since)
     return stage
-
-
-def _small_number(text: str) -> int | None:
-    return int(text) if text.isdecimal() and len(text) < 10 else None
 
 
 def _record(study: Study, state: Snapshot, form: Fields, data: Data) -> int:

@@ -6,26 +6,39 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from markupsafe import Markup
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Response
 
-from stagewise.display import Section
+from stagewise.display import Table
 from stagewise.errors import ConflictError, NotFoundError, Notice, StagewiseError, StoreError
 from stagewise.models.families import FAMILIES
 from stagewise.options.declaration import with_parts
+from stagewise.options.details import Details
 from stagewise.options.groups import Grouping
 from stagewise.options.model import ModelOptions
 from stagewise.options.protocol import ProtocolRules
 from stagewise.options.reading import ReadOptions
+from stagewise.options.sheet import SheetOptions
 from stagewise.options.study import Aim, Analysis, GoalOptions
-from stagewise.report.document import environment
-from stagewise.tables.writing import file_stem
+from stagewise.report.document import environment, framed, paragraph
+from stagewise.tables.writing import csv_text
 
 _TEMPLATES = environment(Path(__file__).parent / "templates")
 _TEMPLATES.globals["new_key"] = secrets.token_hex
-_OWNERS = ReadOptions, ProtocolRules, ModelOptions, GoalOptions, Analysis, Aim, Grouping
+_OWNERS = (
+    ReadOptions,
+    ProtocolRules,
+    ModelOptions,
+    GoalOptions,
+    Analysis,
+    Aim,
+    Grouping,
+    Details,
+    SheetOptions,
+)
 _TEMPLATES.globals["options"] = {owner.__name__: dict(with_parts(owner)) for owner in _OWNERS}
 _TEMPLATES.globals["families"] = FAMILIES
 
@@ -38,10 +51,13 @@ FIELD_LABELS = {
     },
     "again": "This is a new run",
     "n": "Subjects",
+    "model": "Curve",
+    "range": "Highest dose",
 }
 """The page's field for each command-line option that a message may name."""
 _TEMPLATES.globals["labels"] = FIELD_LABELS
-_COMMAND_HINT = re.compile(r"; see study show| See `study list`.*`| \(`stagewise study amend .*`\)")
+_COMMAND_HINT = re.compile(r"; see study show| See `study list`.*`| \(`stagewise study .*`\)")
+_NEGATIVE = re.compile(r"-\d+\.?\d*(e[-+]\d+)?")
 
 
 def in_page_words(message: str) -> str:
@@ -49,21 +65,31 @@ def in_page_words(message: str) -> str:
         return f"“{FIELD_LABELS[option[1]]}”" if option[1] in FIELD_LABELS else option[0]
 
     message = message.replace("use --variation estimate", "set --variation to “may differ”")
+    message = re.sub(r"give --fix (\w+)=VALUE", r"put \1=… in --fix", message)
     return re.sub(r"--([a-z-]+)", label, _COMMAND_HINT.sub("", message).replace("`", ""))
 
 
-def _body(section: Section) -> Markup:
+def _paragraph(text: str | Notice) -> Markup:
     """Advice names a command's options, which on the page are fields."""
-
-    def reworded(block: Any) -> Any:
-        if isinstance(block, Notice):
-            return replace(block, message=in_page_words(block.message))
-        return in_page_words(block) if isinstance(block, str) else block
-
-    return Markup(Section(section.title, [*map(reworded, section.blocks)]).body_html())
+    worded = in_page_words(str(text))
+    return paragraph(replace(text, message=worded) if isinstance(text, Notice) else worded)
 
 
-_TEMPLATES.filters |= {"worded": in_page_words, "body": _body}
+def _with_download(table: Table, name: str) -> Markup:
+    """The file is in the link itself, so it is exactly the table that is shown."""
+    if any(re.fullmatch(r"and [\d,]+ more", cell) for row in table.rows[-1:] for cell in row):
+        return framed(table, name)
+    rows = ([float(c) if _NEGATIVE.fullmatch(c) else c for c in row] for row in table.rows)
+    link = Markup(
+        '<p class="downloads"><a download="{}.csv" href="data:text/csv;charset=utf-8,{}" '
+        'aria-label="CSV of: {}">CSV</a></p>'
+    )
+    # Without the mark at its start, Excel would misread µ and ±.
+    text = quote("\ufeff" + csv_text(table.header, rows), errors="replace")
+    return framed(table, name) + link.format(re.sub(r"\W+", "-", name.lower()), text, name)
+
+
+_TEMPLATES.filters |= {"worded": in_page_words, "paragraph": _paragraph, "table": _with_download}
 
 
 def page(
@@ -79,11 +105,6 @@ def page(
 def see(place: str) -> RedirectResponse:
     """After a change, so that reloading the page repeats nothing."""
     return RedirectResponse(place, 303)
-
-
-def download(text: str, study: str, ending: str, kind: str) -> Response:
-    attachment = f'attachment; filename="{file_stem(study)}{ending}"'
-    return Response(text, headers={"Content-Disposition": attachment}, media_type=kind)
 
 
 def status_of(error: StagewiseError) -> int:

@@ -5,9 +5,11 @@ from typing import Any
 
 from stagewise.display import exact
 from stagewise.errors import StagewiseError
+from stagewise.fitting.groups.shared_days import MOST_GROUPS
 from stagewise.models import Guess, Model
-from stagewise.models.families import BINOMIAL, FAMILIES
+from stagewise.models.families import BINOMIAL, FAMILIES, Family
 from stagewise.models.model import CUSTOM, model_names
+from stagewise.parsing import typed_values
 from stagewise.planning.goal import Goal
 from stagewise.planning.protocol import Protocol, dilution_series
 from stagewise.store.settings import Settings
@@ -15,19 +17,26 @@ from stagewise.web.forms import Fields, typed
 
 AIMS = {
     "D": "The whole curve",
-    "ED50": "The dose for half the response (ED50, LC50, Km)",
-    "ED90": "The dose for 90% of the response (ED90)",
-    "ED10": "The dose for 10% of the response (ED10)",
+    "ED50": "The dose that kills or affects half (LD50, EC50, IC50, Km)",
+    "ED90": "The dose that kills or affects 90%",
+    "ED10": "The dose that kills or affects 10%",
     "ratio:ED50": "How many times more one group needs than another (a resistance ratio)",
 }
 
 
-def binary_curves() -> list[str]:
-    return [name for name in model_names() if Model(name).family.has_ceiling]
+def curves() -> dict[Family, list[str]]:
+    named = {f: [name for name in model_names() if Model(name).kind == f.kind] for f in FAMILIES}
+    return named | {BINOMIAL: [*named[BINOMIAL], CUSTOM]}
 
 
 def blank() -> Fields:
-    return Fields.of(kind=BINOMIAL.kind, aim="D", curve=BINOMIAL.usual_model, variation="estimate")
+    return Fields.of(kind=BINOMIAL.kind, aim="D", variation="estimate")
+
+
+def usual_variation(model: Model, groups: Collection[str]) -> str:
+    """Estimated, wherever it can be."""
+    can_share_days = model.curve.takes_scale and len(groups) <= MOST_GROUPS
+    return "estimate" if can_share_days or not groups else "none"
 
 
 def settings_from(form: Fields) -> dict[str, Any]:
@@ -48,11 +57,12 @@ def settings_from(form: Fields) -> dict[str, Any]:
 
 def _model(form: Fields) -> Model:
     family = next((each for each in FAMILIES if each.kind == form.text("kind")), BINOMIAL)
-    name = form.text("curve") * family.has_ceiling or family.usual_model
+    name = form.text("curve") if form.text("curve") in curves()[family] else family.usual_model
     if name == CUSTOM and not form.text("probability"):
         raise StagewiseError("Give your own curve's formula, such as 1/(1 + exp(-c)).")
     options = form.options(Model, shown=[family.kind, name])
-    options["scale"] = options["scale"] or "auto"
+    takes_scale = name == CUSTOM or Model(name).curve.takes_scale
+    options["scale"] = options["scale"] or "auto" if takes_scale else "linear"
     return Model(name, **options)
 
 
@@ -71,6 +81,8 @@ def rules_from(form: Fields, shown: Collection[str] | None = None) -> dict[str, 
 
 
 def guess_from(form: Fields, model: Model) -> Guess | None:
+    if named := form.text("guess"):
+        return Guess.of(model, **typed_values([named]))
     ed50, ed90 = (form.number(name, f"The guessed {name.upper()}") for name in ("ed50", "ed90"))
     return None if ed50 is ed90 is None else Guess.from_doses(model, ed50=ed50, ed90=ed90)
 
@@ -84,6 +96,6 @@ def fields_for(settings: Settings) -> Fields:
         aim=settings.criterion if is_usual else "other",
         other_aim=None if is_usual else settings.criterion,
         curve=model.name,
-        **typed(model) | {"scale": model.scale},
+        **{k: v for k, v in typed(model).items() if k != "name"} | {"scale": model.scale},
         **{"variation": "none"} | typed(settings) | typed(settings.goal) | typed(settings.protocol),
     )

@@ -1,6 +1,5 @@
 """Several groups' fits as they are told: in one table, or as JSON."""
 
-from stagewise.causes import causes_first
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from stagewise.arrays import ignoring_float_errors
+from stagewise.causes import causes_first
 from stagewise.display import Section, Table, exact, labelled, number, percent, plural, strict_json
 from stagewise.errors import Notice, StagewiseError, one_of
 from stagewise.fitting.account import VARIATION_IGNORED

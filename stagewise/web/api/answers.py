@@ -102,5 +102,3 @@ class Listing(_Answer):
 
 class Studies(_Answer):
     studies: list[Listing]
-
-

@@ -16,7 +16,15 @@ from stagewise.options.groups import Grouping
 from stagewise.options.reading import ReadOptions
 from stagewise.options.study import Analysis
 from stagewise.web.api import answers, schemas
-from stagewise.web.api.bodies import Body, answer, as_file, guess_of, json_object, json_or_file, validated
+from stagewise.web.api.bodies import (
+    Body,
+    answer,
+    as_file,
+    guess_of,
+    json_object,
+    json_or_file,
+    validated,
+)
 from stagewise.web.api.query import described, options_in
 from stagewise.web.uploads import Upload
 
@@ -29,7 +37,11 @@ def _documented(schema: Any) -> dict[str, Any]:
     return json_or_file(schema) | {"parameters": described(schema)}
 
 
-@router.post("/fit", response_model=answers.Fit | answers.GroupFits, openapi_extra=_documented(schemas.FitQuestion))
+@router.post(
+    "/fit",
+    response_model=answers.Fit | answers.GroupFits,
+    openapi_extra=_documented(schemas.FitQuestion),
+)
 def fit(request: Request, body: Body) -> JSONResponse:
     """Fit a curve to a file, with the options in the query, or to JSON."""
     asked, model, data = _asked(schemas.FitQuestion, request, body)
@@ -68,11 +80,15 @@ def _asked(
     if isinstance(body, bytes):
         if reading:
             raise StagewiseError(f'"{min(reading)}" is for reading a file. Leave it out with JSON.')
-        options |= _with_rows_apart(json_object(body), "n" in schema.model_fields and "n" not in options)
+        options |= _with_rows_apart(
+            json_object(body), "n" in schema.model_fields and "n" not in options
+        )
     asked = validated(schema, options)
     if isinstance(body, Upload) and body.content:
         is_guessed = bool(getattr(asked, "guess", None))
-        model, data = model_and_data(as_file(body, name), asked.curve(), reading, may_be_design=is_guessed)
+        model, data = model_and_data(
+            as_file(body, name), asked.curve(), reading, may_be_design=is_guessed
+        )
     elif asked.data:
         model, data = Model(**asked.curve()), asked.data.data()
     else:

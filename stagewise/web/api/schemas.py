@@ -4,20 +4,20 @@ Requests are only checked for shape here. Their values go to the same checks as 
 line's, so that a mistake gets the same message.
 """
 
-from stagewise.data import Data
-from stagewise.fitting.intervals import METHODS
-from stagewise.models.model import CUSTOM, Model, model_names
-from stagewise.options.details import Details
-from stagewise.options.sheet import SheetOptions
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, WithJsonSchema, create_model
 
+from stagewise.data import Data
+from stagewise.fitting.intervals import METHODS
+from stagewise.models.model import CUSTOM, Model, model_names
 from stagewise.options.declaration import Declared, Option, declared
+from stagewise.options.details import Details
 from stagewise.options.model import ModelOptions
 from stagewise.options.protocol import ProtocolRules
 from stagewise.options.reading import ReadOptions
+from stagewise.options.sheet import SheetOptions
 from stagewise.options.study import Aim, GoalOptions, StudyOptions
 
 

@@ -16,7 +16,15 @@ from stagewise.store.store import Store
 from stagewise.store.study import Study
 from stagewise.web import downloads
 from stagewise.web.api import answers, schemas
-from stagewise.web.api.bodies import Body, answer, as_file, guess_of, json_object, json_or_file, validated
+from stagewise.web.api.bodies import (
+    Body,
+    answer,
+    as_file,
+    guess_of,
+    json_object,
+    json_or_file,
+    validated,
+)
 from stagewise.web.forms import TheStore
 from stagewise.web.uploads import Upload
 
@@ -63,7 +71,9 @@ def change_study(store: TheStore, name: str, body: schemas.Changes) -> Response:
     if curve := body.curve():
         changes["model"] = state.settings.model.changed(curve)
     if "goal" in body.model_fields_set:
-        changes["goal"] = body.goal and state.settings.goal.changed(schemas.given(body.goal, GoalOptions))
+        changes["goal"] = body.goal and state.settings.goal.changed(
+            schemas.given(body.goal, GoalOptions)
+        )
     # Part of the model or the goal is laid over the rest, which must still be as it was read.
     since = state.revision if changes.keys() & {"model", "goal"} else None
     study.set(reason=body.reason, who=body.who, revision=since, **changes, **body.options())
@@ -87,7 +97,11 @@ def _results(
     openapi_extra=json_or_file(schemas.NewStage),
 )
 def record_stage(
-    store: TheStore, name: str, body: Body, options: Annotated[schemas.FileOptions, Query()], key: Key = None
+    store: TheStore,
+    name: str,
+    body: Body,
+    options: Annotated[schemas.FileOptions, Query()],
+    key: Key = None,
 ) -> Response:
     """Record results, given as JSON or as a file in any form that the command line reads."""
     study = store.open(name)
@@ -100,10 +114,16 @@ def record_stage(
 
 
 @router.put(
-    f"{_STUDY}/stages/{{number}}", response_model=answers.Study, openapi_extra=json_or_file(schemas.Amendment)
+    f"{_STUDY}/stages/{{number}}",
+    response_model=answers.Study,
+    openapi_extra=json_or_file(schemas.Amendment),
 )
 def amend_stage(
-    store: TheStore, name: str, number: int, body: Body, options: Annotated[schemas.AmendedFile, Query()]
+    store: TheStore,
+    name: str,
+    number: int,
+    body: Body,
+    options: Annotated[schemas.AmendedFile, Query()],
 ) -> Response:
     """Replace a stage's results, keeping the old ones. This also restores a void stage."""
     state = (study := store.open(name)).snapshot()

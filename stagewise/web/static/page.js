@@ -5,6 +5,41 @@ for (const button of document.querySelectorAll("[data-print]")) {
   button.addEventListener("click", () => window.print());
 }
 
+// A file or cells, dropped or pasted anywhere on the home page, are answered at once.
+const drop = document.querySelector(".drop");
+if (drop) {
+  const { file, paste } = drop.elements;
+  file.addEventListener("change", () => file.files.length && drop.requestSubmit());
+  document.addEventListener("dragover", (event) => {
+    event.preventDefault();
+    drop.classList.add("over");
+  });
+  document.addEventListener("dragleave", () => drop.classList.remove("over"));
+  const send = (event, { files }, text) => {
+    drop.classList.remove("over");
+    if (!files.length && !text.trim().includes("\n")) return;
+    event.preventDefault();
+    // A spreadsheet puts a picture of the cells on the clipboard too.
+    if (text.trim().includes("\n")) [paste.value, file.value] = [text, ""];
+    else file.files = files;
+    drop.requestSubmit();
+  };
+  document.addEventListener("drop", (e) => send(e, e.dataTransfer, e.dataTransfer.getData("text")));
+  document.addEventListener("paste", (e) => {
+    if (e.target.type === "search" || (e.target === paste && paste.value)) return;
+    send(e, e.clipboardData, e.clipboardData.getData("text"));
+  });
+  addEventListener("pageshow", () => (file.value = ""));
+}
+
+document.addEventListener("keydown", (event) => {
+  if (event.repeat || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (event.target.matches("input, select, textarea")) return;
+  const keys = (button) => button.getAttribute("aria-keyshortcuts").toLowerCase().split(" ");
+  const buttons = [...document.querySelectorAll("[aria-keyshortcuts]")];
+  buttons.find((button) => keys(button).includes(event.key.toLowerCase()))?.click();
+});
+
 const table = document.querySelector(".entry tbody");
 const MOST_ROWS = 1000;
 

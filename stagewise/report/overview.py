@@ -1,0 +1,156 @@
+"""A study at a glance: the estimates, what to heed, and the plots. Its details are kept apart."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+from stagewise.causes import Cause, by_cause
+from stagewise.display import Section, Table, labelled
+from stagewise.errors import Notice
+from stagewise.fitting.account import Account
+from stagewise.fitting.estimate import Estimate
+from stagewise.fitting.fit import fit_data
+from stagewise.fitting.groups.fits import GroupFits
+from stagewise.models import Target
+from stagewise.options.study import Analysis
+from stagewise.planning.goal import goal_targets
+from stagewise.planning.plan import Plan
+from stagewise.report import plots
+from stagewise.report.figure import Plot
+from stagewise.store.snapshot import Snapshot
+
+_PARAMETERS = {
+    "km": "the concentration for half the top rate",
+    "vmax": "the top rate",
+    "slope": "how steep the curve is",
+    "top": "the upper plateau",
+    "bottom": "the lower plateau",
+}
+
+
+class Headline(NamedTuple):
+    name: str
+    meaning: str
+    value: str
+    unit: str
+    limits: str
+
+
+@dataclass(frozen=True)
+class Overview:
+    """`plan` is the next stage, whether or not it is stored."""
+
+    state: Snapshot
+    plan: Plan | None = None
+
+    @classmethod
+    def of(cls, state: Snapshot) -> "Overview":
+        return cls(state, state.current_plan.plan if state.current_plan else None)
+
+    @cached_property
+    def target(self) -> Target:
+        return goal_targets(self.state.settings.model, self.state.planner.criterion)[0]
+
+    @cached_property
+    def _wanted(self) -> list[Target]:
+        is_one_s = self.state.settings.model.family.has_ceiling and not self.state.groups
+        return list(self.state.planner.criterion.targets) or [Target.ed(90)] * is_one_s
+
+    @cached_property
+    def _known(self) -> Section:
+        return self.state.fit.sections(self._wanted, self.state.unit)[0]
+
+    @property
+    def details(self) -> Section:
+        """All that the command line would print, but for the warnings."""
+        return Section("", [each for each in self._known.blocks if not isinstance(each, Notice)])
+
+    @cached_property
+    def causes(self) -> list[Cause]:
+        notices = [each for each in self._known.blocks if isinstance(each, Notice)]
+        return by_cause([*notices, *(self.plan.warnings if self.plan else ())])
+
+    @property
+    def why_no_estimate(self) -> Notice | None:
+        fit = self.state.fit
+        return next((each for each in fit.warnings if each.code == fit.status), None)
+
+    @cached_property
+    def headlines(self) -> list[Headline]:
+        """For one curve: the study's own target, and then up to two more."""
+        fit = self.state.fit
+        if isinstance(fit, GroupFits) or not fit.inference:
+            return []
+        others = Account(fit, self._wanted, "fieller", 0.95).targets
+        others.sort(key=lambda each: (each not in self._wanted, not fit.model.is_dose(each)))
+        targets = list(dict.fromkeys([self.target, *others]))[:3]
+        return [self._headline(each, fit.judged(each)) for each in targets]
+
+    @property
+    def on_this_day(self) -> str:
+        """The limits that a single stage would have if days did not differ."""
+        fit = self.state.fit
+        if isinstance(fit, GroupFits) or not any(each.code == "one-day" for each in fit.warnings):
+            return ""
+        plain = fit_data(fit.model, fit.data, Analysis(heterogeneity=fit.analysis.heterogeneity))
+        return self._headline(self.target, plain.judged(self.target)).limits
+
+    def _headline(self, target: Target, estimate: Estimate) -> Headline:
+        unit = self.state.unit * self.state.settings.model.is_dose(target)
+        _, value, limits = estimate.row()
+        is_known = estimate.trusted and not math.isnan(estimate.value)
+        return Headline(target.name, self._meaning(target), value, unit * is_known, limits)
+
+    def _meaning(self, target: Target) -> str:
+        model = self.state.settings.model
+        if target.level is not None:
+            return "the dose that gives that response"
+        if not (share := target.percent or 50 * (target.name in ("ec50", "ed50"))):
+            return _PARAMETERS.get(target.name.lower(), "")
+        if model.family.has_ceiling:
+            is_falling = (getattr(self.state.fit, "beta", None) or 0) < 0
+            if is_falling:
+                return f"the dose at which {share:g}% still respond"
+            return f"the dose that {'kills' if target.name[0] == 'L' else 'affects'} {share:g}%"
+        if model.family.has_exposure:
+            return f"the dose that changes the count by {share:g}%"
+        return f"the dose for {share:g}% of the full effect"
+
+    @property
+    def groups(self) -> Table | None:
+        """Each group's estimate and ratio."""
+        if not isinstance(self.state.fit, GroupFits) or not len(self.state.data):
+            return None
+        table = next(each for each in self._known.blocks if isinstance(each, Table))
+        name = self.target.name
+        own = labelled(name, self.state.unit), name, "slope ± SE" * (name == "slope")
+        return table.only("group", *own, f"{name} ratio", "ratio", "status")
+
+    @property
+    def share_done(self) -> float | None:
+        """Of the subjects that the goal or the budget will take."""
+        progress = self.state.progress
+        if progress.done:
+            return 1.0
+        left = min(math.inf if progress.needed is None else progress.needed, progress.remaining)
+        has_goal = progress.goal.precision or progress.goal.budget
+        return progress.subjects / (progress.subjects + left) if has_goal else None
+
+    @cached_property
+    def plots(self) -> dict[str, Callable[[], Plot]]:
+        """Those that there is anything to show in, by name."""
+        state, fit, name = self.state, self.state.fit, self.target.name
+        found: dict[str, Callable[[], Plot]] = {}
+        if len(state.data):
+            found["curve"] = partial(plots.curve, fit, self.plan, state.unit, name)
+        can_compare = fit.model.is_dose(self.target) and not fit.data.same_subjects
+        if isinstance(fit, GroupFits) and len(fit.alone) > 1 and can_compare:
+            found["ratios"] = partial(plots.ratios, fit, name)
+        if fit.status == "ok" and state.revision:
+            found["precision"] = partial(plots.precision, state)
+        has_days = fit.status == "ok" and len(state.counted_stages) > 1
+        if has_days and (fit.variation or fit.with_variation):
+            found["days"] = partial(plots.shifts, fit, state.unit)
+        return found

@@ -1,0 +1,101 @@
+"""The tables of a study's page and report."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stagewise.arrays import ignoring_float_errors
+from stagewise.data import Data
+from stagewise.display import Table, exact, labelled, number, percent
+from stagewise.fitting.fit import Fit
+from stagewise.fitting.groups.fits import GroupFits, has_slope
+from stagewise.models import Target
+from stagewise.planning.plan import Plan
+from stagewise.store.records import rows_of
+from stagewise.store.snapshot import Snapshot
+
+
+def column_names(state: Snapshot) -> list[str]:
+    words = state.settings.model.family.words
+    return [labelled("dose", state.unit), words.n, words.response]
+
+
+def results_table(state: Snapshot, data: Data, most: int) -> Table:
+    table = data.table(most)
+    return replace(table, header=[*table.header[:-3], *column_names(state)])
+
+
+def planned_and_run(state: Snapshot, plan: Plan, run: Data) -> Table:
+    planned = {(group, dose): n * plan.protocol.exposure for group, dose, n in plan.rows}
+    done: Counter[Any] = Counter()
+    for dose, n, _, group in rows_of(run):
+        done[group, dose] += n  # type: ignore[assignment]
+    keys = sorted(planned | done)
+    rows = [[exact(k[1]), number(planned.get(k, 0), 9), number(done[k], 9)] for k in keys]
+    names = column_names(state)
+    table = Table([names[0], f"{names[1]} planned", "run"], rows, ">>>")
+    return table.led_by("group", [key[0] for key in keys]) if state.groups else table
+
+
+def _fits(state: Snapshot) -> dict[str, Fit]:
+    return dict(state.fit) if isinstance(state.fit, GroupFits) else {"": state.fit}
+
+
+def statistics(state: Snapshot) -> Table:
+    """What a journal asks for beside the estimates, with a row for each group."""
+    rows = [_statistics(fit) for fit in _fits(state).values()]
+    table = Table(list(rows[0]), [list(row.values()) for row in rows], ">" * len(rows[0]))
+    return table.led_by("group", list(_fits(state))) if state.groups else table
+
+
+def _statistics(fit: Fit) -> dict[str, str]:
+    family, controls = fit.model.family, fit.data.take(fit.data.dose == 0)
+    row = {family.words.n: exact(fit.data.subjects), "control response": "no controls"}
+    if controls.subjects and fit.data.dose.min() >= 0:
+        total = family.total(controls.n, controls.response).sum()
+        row["control response"] = number(total / controls.subjects)
+        if family.has_ceiling:
+            row["control response"] = (
+                f"{total:g}/{controls.subjects:g} ({percent(total / controls.subjects, 1)})"
+            )
+    if has_slope(fit.model):
+        slope = fit.inference and fit.judged(Target("slope"), "delta")
+        row["slope ± SE"] = f"{number(slope.value, 3)} ± {number(slope.error, 2)}" if slope else "–"
+    row["residual sum of squares" if family.has_scale else "X²"] = number(
+        math.nan if fit.pearson is None else fit.pearson
+    )
+    row["df"] = "–" if fit.df is None else str(fit.df)
+    row["p for lack of fit"] = "–" if fit.p_value is None else f"{fit.p_value:.2g}"
+    if not (family.has_scale or fit.analysis.allows_for_variation):
+        row["heterogeneity factor"] = number(fit.heterogeneity, 3) if fit.inference else "–"
+    return row
+
+
+@ignoring_float_errors
+def observed_and_expected(state: Snapshot, most: int) -> Table:
+    """A residual is their difference; for counts and yes-or-no data, in standard deviations."""
+    data, model = state.data.take(np.arange(min(len(state.data), most))), state.settings.model
+    mean = np.full(len(data), np.nan)
+    for name, fit in _fits(state).items():
+        own = model.is_informative(data.dose) | model.family.has_ceiling | (not model.is_log)
+        own &= True if data.group is None else data.group == name
+        if fit.inference and own.any():
+            mean[own] = fit.predict(data.dose[own])
+    expected, spread = mean * data.n, np.sqrt(model.family.variance(mean) * data.n)
+    if model.family.has_scale:
+        expected, spread = mean, 1 + 0 * mean
+    residual = np.where(spread > 1e-6, (data.response - expected) / spread, np.nan)
+    columns = data.stage, data.dose, data.n, data.response, expected.round(9), residual
+    rows = [
+        [*map(exact, row), number(fitted, 4 if model.family.has_scale else 3), number(miss, 2)]
+        for *row, fitted, miss in zip(*columns, strict=True)
+    ]
+    if len(state.data) > most:
+        rows.append([f"and {len(state.data) - most:,} more", *[""] * 5])
+    table = Table(
+        ["stage", *column_names(state)[:2], "observed", "expected", "residual"], rows, ">" * 6
+    )
+    return table if data.group is None else table.led_by("group", data.group.tolist())

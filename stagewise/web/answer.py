@@ -1,0 +1,131 @@
+"""A file's answer: the study that it would start, from its own columns and the form's choices."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from stagewise.answers.reading import Reading
+from stagewise.answers.suggestion import suggested
+from stagewise.data import Data
+from stagewise.errors import StagewiseError
+from stagewise.models import Model
+from stagewise.report.overview import Overview
+from stagewise.store.settings import Settings
+from stagewise.store.snapshot import Snapshot
+from stagewise.store.study_planning import next_plan, suggested_size
+from stagewise.tables.source import File
+from stagewise.web import study_form
+from stagewise.web.columns import has_chosen, reading_from
+from stagewise.web.forms import Fields
+
+_LARGEST_VESSEL = 50
+_MOST_PLANNED = 200
+"""Groups. A larger screen is seldom run again whole, and its plan would hold up the answer."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Whatever the `form` leaves out is suggested."""
+
+    file: File
+    form: Fields
+
+    @cached_property
+    def reading(self) -> Reading:
+        given = {"name": self.form.text("curve"), "scale": self.form.text("scale")}
+        options = {name: text for name, text in given.items() if text}
+        if given["name"] and not Model(given["name"]).curve.takes_scale:
+            options.pop("scale", None)
+        try:
+            return suggested(self.file, reading_from(self.form), options)
+        except StagewiseError as error:  # A field was mistyped, and the form must come back.
+            return replace(suggested(self.file, {}, {}), data=None, error=error)
+
+    @cached_property
+    def fields(self) -> Fields:
+        """Every setting as it would be typed."""
+        model, data = self.reading.model, self.reading.results()
+        usual = study_form.fields_for(
+            Settings.of(model, _range(model, data), **dict(_usual(model, data)))
+        )
+        chosen = {k: v for k, v in self.form.values.items() if k not in ("curve", "scale", "kind")}
+        return Fields(usual.values | chosen)
+
+    @cached_property
+    def state(self) -> Snapshot:
+        data = self.reading.results()
+        options: dict[str, Any] = study_form.settings_from(self.fields) | {"groups": data.groups}
+        settings = Settings.of(**options)
+        data.check(settings.model)
+        return Snapshot.unsaved(PurePath(self.file.name).stem[:90] or "results", settings, data)
+
+    @cached_property
+    def view(self) -> Overview:
+        return Overview(self.state, None if isinstance(self.next, StagewiseError) else self.next)
+
+    @cached_property
+    def next(self) -> Any:
+        """The next stage, or why there is none."""
+        try:
+            n: Any = self.form.number("n", "The number of subjects")
+            if n is None and len(self.state.groups) > _MOST_PLANNED:
+                raise StagewiseError("To plan for this many groups, give the number of subjects.")
+            return next_plan(
+                self.state, suggested_size(self.state) if n is None else n, None, None, None, {}
+            )
+        except StagewiseError as error:
+            return error
+
+    @property
+    def with_size(self) -> Fields:
+        return (
+            self.form
+            if self.form.text("n") or not self.view.plan
+            else Fields.of(n=self.view.plan.n)
+        )
+
+    @property
+    def has_chosen_columns(self) -> bool:
+        return has_chosen(self.form)
+
+    def kept_settings(self) -> dict[str, Any]:
+        """For `Store.create`. A study runs over several days, and allows for that."""
+        settings = self.state.settings
+        kept = {
+            "groups": settings.groups,
+            "variation": study_form.usual_variation(settings.model, settings.groups),
+        }
+        return study_form.settings_from(self.fields) | kept
+
+
+def _range(model: Model, data: Data) -> tuple[float, float]:
+    doses = data.dose[data.dose > 0] if model.is_log else data.dose
+    if not doses.any():
+        raise StagewiseError("Every dose is 0, so there is no curve. Check the column of doses.")
+    low, high = float(doses.min()), float(doses.max())
+    return (low, high) if low < high else (min(low / 10, low * 10), max(low / 10, low * 10))
+
+
+def _usual(model: Model, data: Data) -> Iterator[tuple[str, Any]]:
+    """The next stage is run as the last one was."""
+    last, groups, stages = data.by_stage()[-1], data.groups, np.unique(data.stage).size
+    yield from {"unit": data.unit[:40], "groups": groups}.items()
+    if len(groups) > 1 and model.has_effective_doses and not data.same_subjects:
+        yield "criterion", "ratio:ED50"
+    if stages > 1:
+        yield "variation", study_form.usual_variation(model, groups)
+    size, block = float(np.median(last.n)), 1
+    if model.family.has_exposure:
+        yield "exposure", float(f"{size:.2g}") or 1
+    elif (
+        model.family.has_ceiling
+        and 1 < size <= _LARGEST_VESSEL
+        and np.all(abs(last.n - size) <= size / 5)
+    ):
+        yield "block", (block := round(size))
+    if model.family.has_ceiling and (controls := last.n[last.dose == 0].sum()) and model.is_log:
+        yield "controls", block * max(round(controls / block / (len(groups) or 1)), 1)
