@@ -134,6 +134,20 @@ def test_relative_and_absolute_doses_meet_their_definitions():
     assert '"50% of control" is absolute' in str(fit)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_profile_limits_match_a_grid_even_where_a_step_fits(seed):
+    data = wells(seed=seed, sd=8, replicates=2, slope=-3, ec50=20)
+    if (fit := sw.fit(HILL, data)).status != "ok":
+        assert fit.status == "step"
+        return
+    grid, slopes = np.geomspace(2, 200, 400), np.geomspace(0.3, 300, 120)[:, None, None]
+    shape = stats.logistic.cdf(slopes * np.log((data.dose + 1e-300) / grid[:, None]))
+    shape, y = shape - shape.mean(axis=2, keepdims=True), data.response - data.response.mean()
+    squares = (y @ y - (shape @ y) ** 2 / (shape**2).sum(axis=2)).min(axis=0)
+    inside = grid[squares < fit.pearson * (1 + stats.f.ppf(0.95, 1, fit.df) / fit.df)]
+    assert [fit.ed(50).lower, fit.ed(50).upper] == pytest.approx(inside[[0, -1]], rel=0.03)
+
+
 def test_lack_of_fit_is_tested_against_the_replicates():
     data = wells()
     bumped = replace(data, response=data.response + 25 * (data.dose == SERIES[-2]))

@@ -12,7 +12,7 @@ from support import BUDWORM, BUDWORM_CSV, LOG_LOGIT, SEXES
 from test_release import promised, resolve
 
 import stagewise as sw
-from stagewise.options import groups, protocol, study
+from stagewise.options import details, groups, protocol, sheet, study
 from stagewise.options.declaration import declared
 
 CALLS = [name for name, _ in promised("call")]
@@ -58,6 +58,8 @@ def test_a_call_documents_each_argument_and_its_example_runs(name, budworms, tmp
     [
         (protocol.Rules, [protocol.WholeProtocol, sw.Protocol]),
         (groups.GroupKeywords, [groups.Grouping]),
+        (details.DetailKeywords, [details.Details]),
+        (sheet.SheetKeywords, [sheet.SheetOptions]),
         (study.AnalysisKeywords, [study.Analysis]),
     ],
 )

@@ -1,6 +1,7 @@
 """The HTTP API and its guards, on a real server."""
 
 import http.client
+import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 from subprocess import STDOUT
@@ -8,9 +9,10 @@ from subprocess import STDOUT
 import httpx
 import pytest
 from servers import PASSWORD, new_database, process, serving, wait_until
-from support import BUDWORM, BUDWORM_CSV
+from support import BUDWORM, BUDWORM_CSV, ROOT
 
 import stagewise as sw
+from stagewise.design.criteria import criterion_from
 
 STUDY = {"model": "logit", "scale": "log10", "dose_range": [1, 128], "criterion": "LD90"}
 STAGE = BUDWORM.to_dict()
@@ -130,7 +132,7 @@ def test_users_text_stays_text_in_pages_plots_and_headers(client, db):
     places = "", "/settings", "/results", "/stages/1", "/stages/1/void", "/report.html"
     for place in (*places, "/plans/1/sheet", "/plans/1/proof"):
         text = client.get(f"/studies/{study.id}{place}").raise_for_status().text
-        assert ("<script>" in text, "<img" in text, "{{7*7}}" in text) == (False, False, True)
+        assert ("<script>" in text, "<img src=x" in text, "{{7*7}}" in text) == (False, False, True)
     headers = client.get(f"/studies/{study.id}/data.csv").headers
     assert re.fullmatch(r'attachment; filename="[a-z0-9-]+\.csv"', headers["content-disposition"])
     assert "default-src 'self'" in headers["content-security-policy"]
@@ -224,3 +226,122 @@ def test_json_posted_twice_is_one_stage_but_single_shots_may_recur(client, name)
     doubted = client.post(place, json={"dose": [64], "n": 100, "response": [9]}).json()
     assert doubted["warnings"][0]["code"] == "unexpected-result"
     assert client.post("/api/studies", json={"name": "b", **STUDY, "block": 2e9}).status_code == 422
+
+
+def test_fit_and_plan_answer_as_the_commands_do(client, cli, tmp_path):
+    (tmp_path / "a.csv").write_text(BUDWORM_CSV)
+    file, before = {"file": ("a.csv", BUDWORM_CSV)}, client.get("/api/studies").json()
+    fit = client.post("/api/fit?scale=log10&ed=10&ed=99&stage-sd=0.1&level=0.9", files=file).json()
+    assert fit == cli("fit a.csv --scale log10 --ed 10 --ed 99 --stage-sd 0.1 --level 0.9 --json")
+    query = "scale=auto&n=60&range=1,128&criterion=LD90&dilution=128,2,8&require=32=10&block=5"
+    flags = "--scale auto --n 60 --range 1 128 --criterion LD90 --dilution 128 2 8 --require 32=10 --block 5"
+    plan = client.post(f"/api/plan?{query}", files=file).json()
+    assert plan == cli(f"plan a.csv {flags} --json")
+    assert client.post(f"/api/plan?{query}", json=STAGE).json()["counts"] == plan["counts"]
+    assert client.post("/api/plan", json={"data": STAGE, "n": 60, **STUDY}).json()["doses"] == [43]
+    assert client.post("/api/fit", json=STAGE | {"scale": "log10"}).json()["beta"] == pytest.approx(
+        3.00979
+    )
+    guess = {"model": "hill", "fixed": {"bottom": 0}, "guess": {"top": 8, "ec50": 3, "slope": -3}}
+    body = guess | {"n": 12, "range": [0.1, 100], "controls": "auto"}
+    assert client.post("/api/plan", json=body).json()["doses"][0] == 0
+    assert (
+        client.post("/api/plan?n=12&range=1&range=9&guess_ed50=3&guess_ed90=5").json()["basis"]
+        == "guess"
+    )
+    strains = (ROOT / "examples" / "strains.csv").read_bytes()
+    grouped = client.post(
+        "/api/fit?scale=log10&by=strain&common_slope=true", content=strains
+    ).json()
+    assert (grouped["slope"], list(grouped["ratios"])) == ("common", ["farm", "orchard"])
+    assert client.get("/api/studies").json() == before
+
+
+@pytest.mark.parametrize(
+    ("place", "body", "words"),
+    [
+        ("fit", {}, "no results to fit"),
+        ("fit?scael=log10", STAGE, "scael"),
+        ("fit?by=strain", STAGE, "for reading a file"),
+        ("fit?model=logti", STAGE, 'Did you mean "logit"'),
+        ("fit", [1], "JSON object"),
+        ("plan", STAGE, 'in "data"'),
+        ("plan", {"data": STAGE}, "n: Field required"),
+        ("plan?n=5&dilution=8", STAGE, "dilution factor"),
+        ("plan?n=5&range=1,9", {"guess": {"model": 1}}, "needs alpha and beta"),
+    ],
+)
+def test_a_mistaken_question_is_refused_in_words(client, place, body, words):
+    answer = client.post(f"/api/{place}", json=body)
+    assert (answer.status_code, words in answer.json()["detail"]) == (422, True), answer.text
+
+
+def test_a_study_is_changed_corrected_and_downloaded(client, name, db):
+    here, study = f"/api/studies/{name}", sw.Store(db).open(name)
+    client.post(f"{here}/stages", json=STAGE)
+    change = {
+        "goal": {"ratio": 2},
+        "block": 5,
+        "background": 0.01,
+        "organism": "moth",
+        "reason": "why",
+    }
+    assert client.patch(here, json=change).json()["history"][0]["reason"] == "why"
+    client.patch(here, json={"model": "probit", "goal": {"budget": 300}, "block": None})
+    settings = study.settings
+    assert (settings.goal, settings.protocol, settings.criterion) == (
+        sw.Goal(2, None, 300),
+        sw.Protocol(),
+        "LD90",
+    )
+    assert settings.model == sw.Model("probit", "log10", background=0.01)
+
+    better = STAGE | {"response": [1, 2, 6, 10, 12, 16]}
+    assert client.put(f"{here}/stages/1", json=better).status_code == 422
+    assert client.put(f"{here}/stages/2", json=better | {"reason": "x"}).status_code == 404
+    for _ in range(2):
+        assert (
+            len(
+                client.put(f"{here}/stages/1", json=better | {"reason": "x"}).json()["stages"][0][
+                    "earlier"
+                ]
+            )
+            == 1
+        )
+    assert client.post(f"{here}/stages/1/void", json={"reason": "stock"}).json()["subjects"] == 0
+    client.put(f"{here}/stages/1?reason=restored", content=BUDWORM_CSV)
+    assert study.data == BUDWORM
+
+    assert client.get(f"{here}/sheet").status_code == 404
+    plan = study.plan(20, block=5)
+    assert client.get(f"{here}/sheet").text == sw.bench_sheet(plan).to_csv()
+    assert "take (µL)" in client.get(f"{here}/sheet?stock=500&volume=2&shuffle=true").text
+    assert client.get(f"{here}/sheet?format=xlsx&plan=1").content[:2] == b"PK"
+    assert "<dd>moth</dd>" in client.get(f"{here}/report").text
+    assert client.get(f"{here}/export?csv=true").text == study.to_csv()
+    copy = client.post("/api/import?name=a/report", content=client.get(f"{here}/export").content)
+    assert (
+        copy.json()
+        == client.get("/api/studies/a/report").json()
+        == client.get(here).json() | {"name": "a/report"}
+    )
+
+    client.patch("/api/studies/a/report", json={"name": "put away", "archived": True})
+    lists = (
+        client.get(f"/api/studies?search=away&all={every}").json()["studies"]
+        for every in (False, True)
+    )
+    assert list(map(len, lists)) == [0, 1]
+
+
+def test_the_openapi_document_lists_the_models_the_criteria_and_the_token(client):
+    document = client.get("/openapi.json").json()
+    fields = document["components"]["schemas"]["NewStudy"]["properties"]
+    assert {"logit", "hill", "quadratic-yield"} <= set(fields["model"]["anyOf"][0]["enum"])
+    criteria = fields["criterion"]["anyOf"][0]["anyOf"][0]["enum"]
+    assert {"D", "ED50", "ratio:ED50", "ec50"} <= set(criteria)
+    assert all(map(criterion_from, criteria))
+    assert document["components"]["securitySchemes"]["token"]["scheme"] == "bearer"
+    assert all(call["security"] for path in document["paths"].values() for call in path.values())
+    for reference in re.findall(r'"\$ref": "([^"]+)"', json.dumps(document)):
+        assert reference.removeprefix("#/components/schemas/") in document["components"]["schemas"]

@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 from servers import need, serving
 from support import BUDWORM, BUDWORM_CSV, LOG_LOGIT
@@ -16,6 +17,12 @@ PASTE = """(field, text) => {
     const clipboardData = new DataTransfer();
     clipboardData.setData("text/plain", text);
     field.dispatchEvent(new ClipboardEvent("paste", { clipboardData, bubbles: true }));
+}"""
+
+DROP = """(text) => {
+    const dataTransfer = new DataTransfer();
+    dataTransfer.items.add(new File([text], "screen.csv"));
+    document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
 }"""
 
 
@@ -54,6 +61,24 @@ def click(page, name):
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
+def check(page):
+    """Clean under axe, with everything unfolded, and nothing overflows on a phone."""
+    folded = page.evaluate_handle("[...document.querySelectorAll('details:not([open])')]")
+    folded.evaluate("all => all.forEach((each) => (each.open = true))")
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    faults = Axe().run(page).response["violations"]
+    assert [(fault["id"], fault["nodes"][0]["html"]) for fault in faults] == []
+    folded.evaluate("all => all.forEach((each) => (each.open = false))")
+    page.set_viewport_size({"width": 1280, "height": 720})
+
+
+def check_first_screen(page, *parts):
+    page.evaluate("scrollTo(0, 0)")
+    for part in parts:
+        expect(page.locator(part).first).to_be_in_viewport(ratio=0.99)
+
+
 def fill(page, fields):
     for label, text in fields.items():
         page.get_by_label(label, exact=True).fill(text)
@@ -61,8 +86,8 @@ def fill(page, fields):
 
 def download(page, name):
     with page.expect_download() as started:
-        page.get_by_role("link", name=name).click()
-    return started.value.path().read_text()
+        page.get_by_role("link", name=name).first.click()
+    return started.value.path().read_text(errors="replace")
 
 
 def test_a_whole_study_without_a_terminal(page, served, tmp_path):
@@ -90,12 +115,24 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
     click(page, "Plan the stage")
     click(page, "Bench sheet")
     code = study.snapshot().current_plan.sheet
-    assert download(page, "Download as CSV").split()[1:3] == [f"1,20,{code},", f"2,20,{code},"]
+    fill(page, {"Stock concentration": "20", "Final volume": "0,2"})
+    click(page, "Update the sheet")
+    expect(page.get_by_role("alert")).to_contain_text("weaker than the highest dose")
+    fill(page, {"Stock concentration": "1000"})
+    click(page, "Update the sheet")
+    sheet = sw.bench_sheet(study.snapshot().plan(1).plan, shuffle=True, stock=1000, volume=0.2)
+    assert download(page, "Download as CSV").split() == sheet.to_csv().split()
+    expect(page.get_by_text("First make the stock diluted 1 in 10")).to_be_visible()
+    check(page)
     expect(page.get_by_text(code)).to_be_visible()
     page.emulate_media(media="print")
     expect(page.get_by_role("navigation")).to_be_hidden()
     expect(page.get_by_role("row")).to_have_count(7)
     page.emulate_media(media="screen")
+    click(page, "Enter its results")
+    typed = [float(each.input_value()) for each in page.locator("[name=dose]").all()[:6]]
+    assert typed == sheet.columns["dose (µg)"]
+    check(page)
     click(page, "Moths")
 
     click(page, "Enter the results")
@@ -110,8 +147,10 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
         page.get_by_role("button", name="Save the results").dblclick()
     page.reload()
     assert study.data == BUDWORM
-    expect(page.locator("#known")).to_contain_text("With one stage, that day's own shift")
+    expect(page.locator("#heed")).to_contain_text("With one stage, that day's own shift")
+    expect(page.locator("#known")).to_contain_text("For this day alone: 29.57 to 167.8")
     click(page, "Settings")
+    check(page)
     page.get_by_label("Days and vessels").select_option("known")
     fill(page, {"Known SD of days": "0,1"})
     click(page, "Save the settings")
@@ -129,7 +168,11 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
     click(page, "Plan the stage")
     expect(page.get_by_role("img", name="fitted curve")).to_contain_text("next doses")
     expect(page.get_by_role("img", name="interval after each stage")).to_contain_text("the goal")
+    check(page)
+    check_first_screen(page, "#known .value", "#goal", "#next table")
+    page.get_by_text("Why these doses").first.click()
     click(page, "See the proof")
+    check(page)
     expect(page.get_by_role("img", name="sensitivity")).to_be_visible()
     click(page, "Moths")
 
@@ -138,7 +181,7 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
     click(page, "Check the pasted cells")
     expect(page.locator("#preview")).to_contain_text("deaths are modelled")
     click(page, "Save the results")
-    expect(page.locator("#known")).to_contain_text("set “Days and vessels” to “may differ”")
+    expect(page.locator("#heed")).to_contain_text("set “Days and vessels” to “may differ”")
     expect(page.get_by_role("img", name="own shift")).to_be_visible()
     click(page, "Correct stage 2")
     fill(page, {"responses, row 1": "52"})
@@ -152,7 +195,9 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
     fill(page, {"Reason": "wrong stock"})
     click(page, "Void the stage")
     assert study.data == BUDWORM
-    assert "wrong stock" in download(page, "Download the report")
+    assert "wrong stock" in (report := download(page, "Download the report"))
+    page.set_content(report)
+    check(page)
 
 
 def test_an_upload_is_kept_while_its_columns_are_settled(page, served):
@@ -232,3 +277,172 @@ def test_the_page_records_single_shots_that_are_alike_and_questions_a_slip(page,
         expect(page.get_by_text("typing error")).to_have_count(int(n == "100"))
         click(page, "Save the results")
     assert len(study.snapshot().stages) == 5
+
+
+def paste(page, text):
+    page.goto("/")
+    with page.expect_navigation():
+        page.locator("body").evaluate(PASTE, text)
+
+
+def test_pasted_cells_are_answered_with_no_click_and_kept_with_one(page, served):
+    before = len(served[0].studies())
+    paste(page, BUDWORM_CSV.replace(",", "\t"))
+    expect(page.locator("#known")).to_contain_text("9.876")
+    expect(page.get_by_role("img", name="fitted curve")).to_contain_text("ED50, 95% interval")
+    assert not any(
+        word in page.locator("main").inner_text() for word in ("α", "β", "Fieller", "criterion")
+    )
+    check(page)
+    check_first_screen(page, "#known .value", "#next table", "#curve svg")
+    assert download(page, "CSV of: The next stage").splitlines()[1].startswith("2.7,40,")
+    assert "<svg" in download(page, "SVG of the curve")
+    assert download(page, "PNG of the curve")[1:4] == "PNG"
+    assert len(served[0].studies()) == before
+    click(page, "Allow doses up to 128")
+    with page.expect_navigation():
+        page.get_by_role("button", name="Keep as a study").dblclick()
+    state = served[0].open("pasted cells").snapshot()
+    assert (state.data, state.settings.dose_range, state.settings.variation) == (
+        BUDWORM,
+        (1, 128),
+        "estimate",
+    )
+    assert (len(served[0].studies()), state.current_plan.plan.n) == (before + 1, 120)
+
+
+def test_a_dropped_file_of_twenty_groups_is_answered_too(page, served):
+    rows = (
+        f"line {g},{(1 + g) * dose},20,{y:g}"
+        for g in range(20)
+        for dose, y in zip(BUDWORM.dose, BUDWORM.response, strict=True)
+    )
+    page.goto("/")
+    with page.expect_navigation():
+        page.evaluate(DROP, "\n".join(["line,dose,n,dead", *rows]))
+    expect(page.locator("#known tbody tr").last).to_contain_text("20 (")
+    expect(page.get_by_label("line is read as")).to_have_value("by")
+    check(page)
+    click(page, "Keep as a study")
+    assert len(served[0].open("screen").fit()) == 20
+
+
+def test_each_columns_use_can_be_changed(page):
+    paste(page, "Dosis,tested,dead,moribund,alive\n1,20,1,1,18\n4,20,5,4,11\n16,20,12,5,3\n")
+    expect(page.get_by_role("alert")).to_contain_text("no column looks like the dose")
+    check(page)
+    page.get_by_label("Dosis is read as").select_option("the dose")
+    click(page, "Read it this way")
+    expect(page.get_by_role("alert")).to_contain_text("third outcome")
+    page.get_by_label("moribund is read as").select_option("more that responded")
+    page.get_by_label("Curve").select_option("probit")
+    click(page, "Read it this way")
+    fit = sw.fit(sw.Model("probit", "log10"), sw.Data([1, 4, 16], 20, [2, 9, 17]))
+    page.get_by_text("Plan it differently").click()
+    page.get_by_label("What do you want to know?").select_option("ED90")
+    fill(page, {"Subjects": "40"})
+    click(page, "Plan the stage")
+    expect(page.locator("#known .value").first).to_have_text(f"{fit.ed(90).value:.4g}")
+    expect(page.locator("#next")).to_contain_text("40 subjects")
+
+
+@pytest.mark.parametrize(
+    ("example", "shown"), [("A resistance ratio", "ED50 ratio"), ("An IC50", "IC50")]
+)
+def test_an_example_becomes_a_study_that_goes_on(page, example, shown):
+    page.goto("/")
+    check(page)
+    click(page, example)
+    click(page, "Keep as a study")
+    expect(page.locator("#known")).to_contain_text(shown)
+    click(page, "Enter the results")
+    for field in page.locator("[name=dose]").all():
+        if field.input_value():
+            field.locator("xpath=../..").locator("[name=response]").fill("12")
+    click(page, "Check the table")
+    click(page, "Save the results")
+    expect(page.locator("#next")).to_contain_text("A suggested next stage")
+    check(page)
+
+
+def test_one_shot_takes_one_key_and_can_be_undone(page, served):
+    study = served[0].create("Drop test", sw.Model("probit"), (0, 100), "ED90", unit="cm")
+    page.goto(f"/studies/{study.id}")
+    click(page, "One at a time")
+
+    def press(key):
+        dose = float(page.locator(".shot .value").inner_text().split()[0])
+        with page.expect_navigation():
+            page.keyboard.press(key(dose))
+        return dose
+
+    doses = [press(lambda dose: "y" if dose > 42 else "n") for _ in range(5)]
+    with page.expect_request(lambda request: request.method == "POST") as sent:
+        slipped = press(lambda dose: "y")
+    assert page.request.fetch(sent.value).ok
+    assert len(study.data) == 6
+    press(lambda dose: "u")
+    assert page.request.fetch(sent.value).ok
+    assert press(lambda dose: "n") == slipped
+    assert study.data == sw.Data([*doses, slipped], 1, [*(int(dose > 42) for dose in doses), 0])
+    check(page)
+    click(page, "See the curve")
+    with page.expect_navigation():
+        page.get_by_role("button", name="Responded").click()
+    assert len(study.data) == 7
+
+
+def test_the_cause_of_several_warnings_leads_and_its_button_cures_them(page, served):
+    study = served[0].create("Linear", sw.Model(), (0, 1000), "ED90")
+    study.record(sw.Data([*BUDWORM.dose, 1000], 20, [*BUDWORM.response, 19]))
+    page.goto(f"/studies/{study.id}")
+    expect(page.locator(".cause > p:visible").first).to_contain_text("suit a log scale")
+    expect(page.get_by_text("more than chance allows")).to_be_hidden()
+    click(page, "Use a log scale")
+    assert study.settings.model == LOG_LOGIT
+    expect(page.get_by_text("suit a log scale")).to_have_count(0)
+
+
+def test_a_stale_tab_does_not_undo_anothers_change(page, served):
+    study = served[0].create("Tabs", LOG_LOGIT, (1, 128))
+    page.goto(f"/studies/{study.id}/settings")
+    study.set(block=5, organism="moth", model=sw.Model("probit", "log10"))
+    fill(page, {"Highest dose": "256"})
+    click(page, "Save the settings")
+    state = study.snapshot()
+    assert (state.settings.protocol.block, state.settings.dose_range) == (5, (1, 256))
+    assert (state.settings.model.name, state.details.organism) == ("probit", "moth")
+    click(page, "Settings")
+    study.set(block=10)
+    fill(page, {"Subjects in groups of": "4"})
+    click(page, "Save the settings")
+    expect(page.get_by_role("alert")).to_contain_text("someone else set block to “10”")
+    assert study.settings.protocol.block == 10
+    click(page, "Save the settings")
+    assert study.settings.protocol.block == 4
+
+
+def test_a_measured_study_is_started_renamed_archived_found_and_restored(page, served):
+    page.goto("/studies/new")
+    fill(page, {"Name of the study": "Wells", "Lowest dose": "0", "Highest dose": "100"})
+    page.get_by_label("between two plateaus").check()
+    for fold in ("The model", "Do you compare several"):
+        page.get_by_text(fold).click()
+    fill(page, {"Known values": "bottom=0", "Groups": "A, B"})
+    click(page, "Start the study")
+    study = served[0].open("Wells")
+    assert study.settings.model == sw.Model("hill", fixed={"bottom": 0})
+    click(page, "Settings")
+    fill(page, {"Name of the study": "Plates", "Substance": "cisplatin"})
+    click(page, "Save the settings")
+    assert study.snapshot().revision == 0
+    click(page, "Settings")
+    click(page, "Archive the study")
+    page.goto("/")
+    expect(page.get_by_role("link", name="Plates")).to_have_count(0)
+    fill(page, {"Search the studies": "cispl"})
+    click(page, "Search")
+    expect(page.locator("#studies tbody tr")).to_have_count(1)
+    click(page, "Plates")
+    click(page, "Restore the study")
+    assert "Plates" in [each.name for each in served[0].studies()]

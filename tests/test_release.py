@@ -28,6 +28,7 @@ RETURNED = {
     "store.settings": ["Settings"],
     "store.records": ["PlanRecord", "StageRecord"],
     "store.snapshot": ["Snapshot"],
+    "tables.bench_sheet": ["BenchSheet"],
     "theory.classify": ["Classification"],
     "theory.survey": ["Piece"],
 }
@@ -149,6 +150,7 @@ study = (store := sw.Store("lab.db")).open("a")
 study.record(sw.read("one.csv", study.settings.model))
 counts, client = study.plan(60).counts.tolist(), TestClient(create_app(store), "http://localhost")
 places = "/studies/1", "/studies/1/report.html", "/static/page.js", "/static/style.css"
+places += "/answers/moths", "/studies/1/plans/1/sheet.xlsx"
 print(json.dumps([sw.__file__, counts, max(client.get(each).status_code for each in places)]))
 """
 

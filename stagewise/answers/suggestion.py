@@ -13,16 +13,12 @@ from stagewise.data import Data
 from stagewise.errors import StagewiseError
 from stagewise.fitting.diagnostics import control_notices
 from stagewise.fitting.fit import fit_data
-from stagewise.models import Model
-from stagewise.models.families import BINOMIAL, FAMILIES, MEASUREMENT, NORMAL, POISSON
+from stagewise.models import Family, Model
+from stagewise.models.families import BINOMIAL, FAMILIES, MEASUREMENT, NORMAL
 from stagewise.options.study import Analysis
 from stagewise.tables.headers import Header, Role
 from stagewise.tables.source import File
 
-_ALTERNATIVES = {
-    "poisson": ("linear-quadratic", "quadratic-yield"),
-    "michaelis-menten": ("substrate-inhibition", "hill"),
-}
 _GROUPS_TRIED = 5
 _MARGIN = 4
 """Another curve must beat the usual one's AIC by this much."""
@@ -35,20 +31,41 @@ def suggested(file: File, reading: Any, options: Mapping[str, Any]) -> Reading:
         found = reading_of(file, Model(**options), reading)
         return found if "background" in options else _with_any_background(found)
     first = reading_of(file, Model(scale="auto"), reading)
-    tried = []
-    for model in _models(_kinds(first), options):
-        tried.append(
-            found := first if model == Model(scale="auto") else reading_of(file, model, reading)
-        )
-        if found.data is not None:
-            others = _models(_ALTERNATIVES.get(model.name, ()), options)
-            found = replace(found, model=_best([found.model, *others], found.data))
+    named, tried = _named(first), []
+    for model in _models([each.usual_model for each in named or (BINOMIAL, MEASUREMENT)], options):
+        is_first = model == Model(scale="auto")
+        tried.append(found := first if is_first else reading_of(file, model, reading))
+        if (data := found.data) is not None:
+            if model.family.has_exposure and _falls(data):
+                options = {"direction": "falling", **options}
+            rivals = _models(_rivals(model, data, is_named=bool(named)), options)
+            found = replace(found, model=_best(list(rivals), data).scaled_for(data.dose))
             return found if "background" in options else _with_any_background(found)
     return (
         tried[0]
         if tried
         else reading_of(file, Model().changed(options | {"name": "logit"}), reading)
     )
+
+
+def _falls(data: Data) -> bool:
+    is_low = data.dose <= np.median(np.unique(data.dose))
+    low, high = (
+        data.response[rows].sum() / max(data.n[rows].sum(), 1e-300) for rows in (is_low, ~is_low)
+    )
+    return bool(high < low)
+
+
+def _rivals(model: Model, data: Data, *, is_named: bool) -> list[str]:
+    """The curves to try, the likeliest first. Colonies for cells seeded are a survival curve."""
+    if model.family.has_exposure and not _falls(data):
+        return [model.name, "quadratic-yield"]
+    if model.family.has_exposure:
+        return [model.name, "linear-quadratic"][:: -1 if np.any(data.n != 1) else 1]
+    if model.kind == NORMAL.kind:
+        return [model.name, "substrate-inhibition", "hill"]
+    may_be_rates = model.family.has_scale and not is_named and data.dose.min() > 0
+    return [model.name, *["michaelis-menten"] * bool(may_be_rates)]
 
 
 def _models(names: Sequence[str], options: Mapping[str, Any]) -> Iterator[Model]:
@@ -58,8 +75,8 @@ def _models(names: Sequence[str], options: Mapping[str, Any]) -> Iterator[Model]
             yield Model(**{**options, "name": name})
 
 
-def _kinds(first: Reading) -> list[str]:
-    """The usual models of the families that a column's name is special to; else, of any."""
+def _named(first: Reading) -> list[Family]:
+    """The families that some column's name is special to."""
     named = []
     for column in first.columns:
         if column.use != "ignore":
@@ -69,9 +86,7 @@ def _kinds(first: Reading) -> list[str]:
             # Survival can be counted or measured, and only a count comes with its subjects.
             if own == [BINOMIAL] and Header.of(0, column.title, MEASUREMENT).role == Role.RESPONSE:
                 named += [MEASUREMENT] * all(each.use != "n_column" for each in first.columns)
-    order = (BINOMIAL, POISSON, NORMAL, MEASUREMENT)
-    families = [family for family in order if family in named] or [BINOMIAL, MEASUREMENT]
-    return [family.usual_model for family in families]
+    return [family for family in FAMILIES if family in named]
 
 
 def _best(models: list[Model], data: Data) -> Model:
@@ -82,7 +97,7 @@ def _best(models: list[Model], data: Data) -> Model:
     unfitted = np.isinf(scores).sum(axis=1)
     totals = scores[:, np.isfinite(scores[unfitted == unfitted.min()]).all(axis=0)].sum(axis=1)
     totals[0] -= _MARGIN
-    return models[int(np.lexsort([totals, unfitted])[0])].scaled_for(data.dose)
+    return models[int(np.lexsort([totals, unfitted])[0])]
 
 
 def _aic(model: Model, data: Data) -> float:

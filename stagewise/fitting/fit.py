@@ -108,6 +108,13 @@ class Fit(Displayed):
         return other if other.variation else None
 
     @cached_property
+    def on_its_one_day(self) -> "Fit | None":
+        """For a single stage whose own shift is allowed for, the plain fit of that day."""
+        if not any(notice.code == "one-day" for notice in self.warnings):
+            return None
+        return fit_data(self.model, self.data, Analysis(heterogeneity=self.analysis.heterogeneity))
+
+    @cached_property
     def _rivals(self) -> dict[str, "Fit"]:
         """The other usual curves that fit about as well as the best."""
         own = Analysis(heterogeneity=self.analysis.heterogeneity)

@@ -1,5 +1,6 @@
 """A study's report: one HTML file that needs nothing else."""
 
+import re
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
@@ -16,12 +17,14 @@ from stagewise.store.study import Study
 from stagewise.version import __version__
 
 TEMPLATES = Path(__file__).parent / "templates"
+_ASIDE = re.compile(r" (\([^<>()]+\))</td>")
+"""An interval in brackets stands back from its estimate."""
 
 
 def framed(table: Table, name: str = "Table") -> Markup:
     """A table that scrolls by itself on a narrow screen, also by keyboard."""
     frame = Markup('<div class="scroll" tabindex="0" role="group" aria-label="{}">{}</div>')
-    return frame.format(name, Markup(table.html()))
+    return frame.format(name, Markup(_ASIDE.sub(r" <small>\1</small></td>", table.html())))
 
 
 def paragraph(text: str | Notice) -> Markup:

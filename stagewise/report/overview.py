@@ -11,10 +11,8 @@ from stagewise.display import Section, Table, labelled
 from stagewise.errors import Notice
 from stagewise.fitting.account import Account
 from stagewise.fitting.estimate import Estimate
-from stagewise.fitting.fit import fit_data
 from stagewise.fitting.groups.fits import GroupFits
 from stagewise.models import Target
-from stagewise.options.study import Analysis
 from stagewise.planning.goal import goal_targets
 from stagewise.planning.plan import Plan
 from stagewise.report import plots
@@ -79,44 +77,47 @@ class Overview:
 
     @cached_property
     def headlines(self) -> list[Headline]:
-        """For one curve: the study's own target, and then up to two more."""
+        """For one curve: the study's own target, and then one or two more."""
         fit = self.state.fit
         if isinstance(fit, GroupFits) or not fit.inference:
             return []
         others = Account(fit, self._wanted, "fieller", 0.95).targets
         others.sort(key=lambda each: (each not in self._wanted, not fit.model.is_dose(each)))
-        targets = list(dict.fromkeys([self.target, *others]))[:3]
+        targets = list(dict.fromkeys([self.target, *others]))[: min(max(len(self._wanted), 2), 3)]
         return [self._headline(each, fit.judged(each)) for each in targets]
 
     @property
     def on_this_day(self) -> str:
         """The limits that a single stage would have if days did not differ."""
         fit = self.state.fit
-        if isinstance(fit, GroupFits) or not any(each.code == "one-day" for each in fit.warnings):
+        if isinstance(fit, GroupFits) or not fit.on_its_one_day:
             return ""
-        plain = fit_data(fit.model, fit.data, Analysis(heterogeneity=fit.analysis.heterogeneity))
-        return self._headline(self.target, plain.judged(self.target)).limits
+        return self._headline(self.target, fit.on_its_one_day.judged(self.target)).limits
 
     def _headline(self, target: Target, estimate: Estimate) -> Headline:
         unit = self.state.unit * self.state.settings.model.is_dose(target)
         _, value, limits = estimate.row()
         is_known = estimate.trusted and not math.isnan(estimate.value)
-        return Headline(target.name, self._meaning(target), value, unit * is_known, limits)
+        name = target.name.upper() if target.name.endswith("50") else target.name
+        if target.name == "ec50" and getattr(self.state.fit, "parameters", {}).get("slope", 0) < 0:
+            name = "IC50"
+        return Headline(name, self._meaning(target), value, unit * is_known, limits)
 
     def _meaning(self, target: Target) -> str:
         model = self.state.settings.model
         if target.level is not None:
-            return "the dose that gives that response"
+            return "the absolute dose"
         if not (share := target.percent or 50 * (target.name in ("ec50", "ed50"))):
             return _PARAMETERS.get(target.name.lower(), "")
         if model.family.has_ceiling:
             is_falling = (getattr(self.state.fit, "beta", None) or 0) < 0
             if is_falling:
                 return f"the dose at which {share:g}% still respond"
-            return f"the dose that {'kills' if target.name[0] == 'L' else 'affects'} {share:g}%"
+            verb = "kills" if target.name[0] == "L" else "kills or affects"
+            return f"the dose that {verb} {share:g}%"
         if model.family.has_exposure:
             return f"the dose that changes the count by {share:g}%"
-        return f"the dose for {share:g}% of the full effect"
+        return f"the dose for {share:g}% of the effect"
 
     @property
     def groups(self) -> Table | None:

@@ -106,7 +106,7 @@ def _range(model: Model, data: Data) -> tuple[float, float]:
     doses = data.dose[data.dose > 0] if model.is_log else data.dose
     if not doses.any():
         raise StagewiseError("Every dose is 0, so there is no curve. Check the column of doses.")
-    low, high = float(doses.min()), float(doses.max())
+    low, high = (float(f"{end:.4g}") for end in (doses.min(), doses.max()))
     return (low, high) if low < high else (min(low / 10, low * 10), max(low / 10, low * 10))
 
 

@@ -75,7 +75,7 @@ def _offers(notice: Notice, view: Overview) -> Iterator[tuple[str, dict[str, Any
 def _vessel(state: Snapshot) -> int:
     """The subjects that the rows of the last stage most often have."""
     sizes = [round(n) for stage in state.counted_stages[-1:] for n in stage.data.n.tolist()]
-    return statistics.mode(sizes or [1])
+    return int(statistics.mode(sizes or [1]))
 
 
 def _wider(notice: Notice, state: Snapshot) -> Iterator[tuple[str, dict[str, Any]]]:

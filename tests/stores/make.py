@@ -48,6 +48,17 @@ def fill(store):
     strains.record(sw.Data([2, 8, 32] * 2, 10, [2, 5, 9, 0, 2, 6], group=[*"SSSRRR"]))
     strains.plan(40, min_per_group=10)
 
+    model = sw.Model("hill", fixed={"bottom": 0}, errors="proportional")
+    cells = store.create("cells", model, (0, 100), "IC50", controls="auto", organism="HeLa")
+    cells.record(sw.Data([0, 1, 3, 10, 100], 3, [99, 80, 52, 21, 2], sd=[5, 4, 3, 1, 0.2]))
+    cells.plan(12)
+    cells.set(name="viability", organism="HeLa S3", duration="48 h", reason="tidying")
+    cells.archive()
+    cells.restore()
+    model = sw.Model("logit", "log10", background="estimate")
+    guess = sw.Guess.of(model, alpha=-3, beta=3, background=0.1)
+    store.create("controls", model, (1, 128), "ED10", controls="auto").plan(60, guess=guess)
+
     schedules = sw.Schedules(store)
     schedules.add("enzyme", 6, cron="0 9 * * 1-5", timezone="Europe/London")
     schedules.add("colonies", 4, every="10m", timezone="UTC")

@@ -6,7 +6,9 @@ import numpy as np
 
 from stagewise.arrays import Array
 from stagewise.fitting.nonlinear import scoring
+from stagewise.fitting.observations import Observations
 from stagewise.models import Target
+from stagewise.models.mean_curve import Role
 
 _ROUNDS = 60
 _LONGEST = 0.7
@@ -24,6 +26,7 @@ def profile_limits(fit: Any, target: Target, drop: Array) -> Array:
     )
     floor, pace = scoring.log_likelihood(curve, data, theta) - drop, np.ones(2 * size)
     before, last, values = theta, 0 * theta, []
+    furthest = target.ratio(curve, theta).value
     for _ in range(_ROUNDS):
         spare = scoring.log_likelihood(curve, data, theta) - floor
         # A step that fell far past the contour is taken back, and later ones are shorter.
@@ -32,6 +35,9 @@ def profile_limits(fit: Any, target: Target, drop: Array) -> Array:
         spare = np.where(overshot, scoring.log_likelihood(curve, data, theta) - floor, spare)
         information, score, _ = scoring.score(curve, data, theta)
         values.append((ratio := target.ratio(curve, theta)).value)
+        furthest = np.where(
+            (spare > -0.02 * drop) & (side * ratio.value > side * furthest), ratio.value, furthest
+        )
         aim = np.array([part + 0 * side for part in ratio.gradient])
         aim *= scoring.in_logs(curve, theta)
         uphill, along = (scoring.solved(information, each, 1e-9) for each in (score, aim))
@@ -48,4 +54,19 @@ def profile_limits(fit: Any, target: Target, drop: Array) -> Array:
     # The target may settle while another parameter runs off, as a midpoint does beside a step.
     late = np.ptp(values[-_ROUNDS // 4 :], axis=0)
     arrived |= (late < 0.05 * np.abs(values[-1] - values[0])) & (spare > -0.2 * drop)
-    return np.where(arrived, values[-1], np.nan).reshape(2, size)
+    limits = np.where(arrived, values[-1], np.nan).reshape(2, size)
+    if (
+        fit.model.is_dose(target)
+        and fit.unreached is not None
+        and Role.EXPONENT in curve.free_roles
+    ):
+        step = _next_tested(data, furthest, side).reshape(2, size)
+        return np.where(np.isnan(limits) & ~fit.unreached.any(axis=0), step, limits)
+    return limits
+
+
+def _next_tested(data: Observations, dose: Array, side: Array) -> Array:
+    """A walk that stalls with both plateaus known is heading for a step, at the next dose tested."""
+    is_beyond = (data.n > 0) & (data.x > 0) & (side * data.x >= side * dose)
+    nearest = side * np.where(is_beyond, side * data.x, np.inf).min(axis=0)
+    return np.where(np.isfinite(nearest), nearest, np.nan)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, PercentFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from stagewise.arrays import Array, ignoring_float_errors
 from stagewise.display import labelled, number
@@ -86,18 +87,18 @@ def curve(
             axes, own, colour if name else INK, marker, _label(name) or "results"
         )
         if own.inference:
-            if len(fits) <= 4:
-                label = "95% band" * (not name)
-                axes.fill_between(
-                    grid, *own.band(grid), color=colour, alpha=0.13, lw=0, label=label
-                )
+            # The band for all the days that might follow a single one would fill the plot.
+            day = own.on_its_one_day if len(fits) <= 4 else None
+            if len(fits) <= 4 and not (name and day):
+                label = ("95% band" + " that day" * bool(day)) * (not name)
+                band = (day or own).band(grid)
+                axes.fill_between(grid, *band, color=colour, alpha=0.13, lw=0, label=label)
             fitted = own.predict(grid)
             axes.plot(grid, fitted, color=colour, lw=2, ls=dash, label="fitted curve" * (not name))
             highest = max(highest, min(float(fitted.max()), 3 * highest))
             if mark and len(fits) <= 8:
-                _draw_target(
-                    axes, own, Target.named(mark), colour if name else GOOD, named=not index
-                )
+                lift = 5 * (index % 3 - 1) * bool(name)
+                _draw_target(axes, own, Target.named(mark), colour if name else GOOD, lift)
         top = max(top, highest)
         if plan and name:
             doses = plan.of_group(name).doses
@@ -111,6 +112,14 @@ def curve(
                 transform=axes.get_xaxis_transform(),
                 scalex=False,
             )
+    if (
+        mark
+        and len(fits) <= 8
+        and fit.status == "ok"
+        and model.is_dose(named := Target.named(mark))
+    ):
+        colour, label = INK if len(fits) > 1 else GOOD, f"{named.name}, 95% interval"
+        axes.plot([], [], "D-", color=colour, lw=3, mec="white", ms=8, label=label)
     if isinstance(fit, GroupFits):
         axes.plot([], [], "^", color=INK, label="next doses" * bool(planned.size))
         if len(fit) > len(fits):
@@ -157,14 +166,18 @@ def _draw_results(axes: Axes, fit: Fit, colour: str, marker: Any, label: str) ->
     return float(means.max(initial=0))
 
 
-def _draw_target(axes: Axes, fit: Fit, target: Target, colour: str, *, named: bool) -> None:
-    """A bar for the interval, at the height of the curve."""
+def _draw_target(axes: Axes, fit: Fit, target: Target, colour: str, lift: float) -> None:
+    """A bar for the interval, `lift` points above the curve so that groups' bars do not merge."""
     if not fit.model.is_dose(target) or not (found := fit.judged(target)).trusted:
         return
     ends, height = np.clip([found.lower, found.upper], *axes.get_xlim()), fit.predict([found.value])
-    label = f"{target.name}, with its interval" * named
-    axes.plot(ends, height.repeat(2), color=colour, lw=3, marker="|", ms=10, zorder=4, label=label)
-    axes.plot([found.value], height, "D", color=colour, mec="white", ms=8, zorder=5)
+    lifted = axes.transData + ScaledTranslation(0, lift / 72, axes.figure.dpi_scale_trans)
+    axes.plot(
+        ends, height.repeat(2), color=colour, lw=3, marker="|", ms=10, zorder=4, transform=lifted
+    )
+    axes.plot(
+        [found.value], height, "D", color=colour, mec="white", ms=8, zorder=5, transform=lifted
+    )
 
 
 @ignoring_float_errors
