@@ -117,8 +117,8 @@ def test_the_commands_write_it_and_store_no_plan_if_they_cannot(cli, tmp_path):
     assert "no current plan" in cli("study sheet a", code=2)
     assert "--sheet" in cli("study plan a --n 20 --shuffle", code=2)
     assert not study.snapshot().plans
-    said = cli("study plan a --n 20 --sheet s.xlsx --shuffle --stock 1e5 --volume 1")
-    assert "First make the stock diluted 1 in 100" in said
+    said = cli("study plan a --n 20 --sheet s.xlsx --shuffle --stock 2e4 --volume 1")
+    assert "First make the stock diluted 1 in 10:" in said
     cli("study sheet a --shuffle")
     assert (tmp_path / "a-plan-1.csv").read_text().startswith("run order,dose,n,sheet,responses")
 

@@ -116,7 +116,11 @@ def test_openapi_describes_every_route(client):
     paths = client.get("/openapi.json").json()["paths"]
     assert {place: set(methods) for place, methods in paths.items()} == {
         "/api/studies": {"get", "post"},
-        "/api/studies/{name}": {"get"},
+        "/api/studies/{name}": {"get", "patch"},
+        "/api/studies/{name}/stages/{number}": {"put"},
+        "/api/studies/{name}/stages/{number}/void": {"post"},
+        **{f"/api/studies/{{name}}/{part}": {"get"} for part in ("report", "export", "sheet")},
+        **{f"/api/{call}": {"post"} for call in ("fit", "plan", "import")},
         "/api/studies/{name}/stages": {"post"},
         "/api/studies/{name}/plans": {"get", "post"},
     }
@@ -234,7 +238,8 @@ def test_fit_and_plan_answer_as_the_commands_do(client, cli, tmp_path):
     fit = client.post("/api/fit?scale=log10&ed=10&ed=99&stage-sd=0.1&level=0.9", files=file).json()
     assert fit == cli("fit a.csv --scale log10 --ed 10 --ed 99 --stage-sd 0.1 --level 0.9 --json")
     query = "scale=auto&n=60&range=1,128&criterion=LD90&dilution=128,2,8&require=32=10&block=5"
-    flags = "--scale auto --n 60 --range 1 128 --criterion LD90 --dilution 128 2 8 --require 32=10 --block 5"
+    flags = "--scale auto --n 60 --range 1 128 --criterion LD90 --dilution 128 2 8"
+    flags += " --require 32=10 --block 5"
     plan = client.post(f"/api/plan?{query}", files=file).json()
     assert plan == cli(f"plan a.csv {flags} --json")
     assert client.post(f"/api/plan?{query}", json=STAGE).json()["counts"] == plan["counts"]
@@ -268,7 +273,7 @@ def test_fit_and_plan_answer_as_the_commands_do(client, cli, tmp_path):
         ("plan", STAGE, 'in "data"'),
         ("plan", {"data": STAGE}, "n: Field required"),
         ("plan?n=5&dilution=8", STAGE, "dilution factor"),
-        ("plan?n=5&range=1,9", {"guess": {"model": 1}}, "needs alpha and beta"),
+        ("plan?n=5&range=1,9", {"guess": {"model": 1}}, "needs α and β"),
     ],
 )
 def test_a_mistaken_question_is_refused_in_words(client, place, body, words):
@@ -338,7 +343,7 @@ def test_the_openapi_document_lists_the_models_the_criteria_and_the_token(client
     document = client.get("/openapi.json").json()
     fields = document["components"]["schemas"]["NewStudy"]["properties"]
     assert {"logit", "hill", "quadratic-yield"} <= set(fields["model"]["anyOf"][0]["enum"])
-    criteria = fields["criterion"]["anyOf"][0]["anyOf"][0]["enum"]
+    criteria = fields["criterion"]["anyOf"][0]["enum"]
     assert {"D", "ED50", "ratio:ED50", "ec50"} <= set(criteria)
     assert all(map(criterion_from, criteria))
     assert document["components"]["securitySchemes"]["token"]["scheme"] == "bearer"

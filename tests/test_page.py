@@ -13,6 +13,10 @@ import stagewise as sw
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 UNLABELLED = """() => [...document.querySelectorAll("input:not([type=hidden]), select, textarea")]
     .filter((field) => !field.labels.length && !field.ariaLabel).map((field) => field.name)"""
+OVERFLOWING = """() => [...document.querySelectorAll("html, main *:not(.scroll *, svg *)")]
+    .filter((each) => each.getBoundingClientRect().right > innerWidth + 1
+        || (each.tagName === "HTML" && each.scrollWidth > innerWidth))
+    .map((each) => each.outerHTML.slice(0, 80))"""
 PASTE = """(field, text) => {
     const clipboardData = new DataTransfer();
     clipboardData.setData("text/plain", text);
@@ -66,7 +70,7 @@ def check(page):
     folded = page.evaluate_handle("[...document.querySelectorAll('details:not([open])')]")
     folded.evaluate("all => all.forEach((each) => (each.open = true))")
     page.set_viewport_size({"width": 360, "height": 740})
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    assert page.evaluate(OVERFLOWING) == []
     faults = Axe().run(page).response["violations"]
     assert [(fault["id"], fault["nodes"][0]["html"]) for fault in faults] == []
     folded.evaluate("all => all.forEach((each) => (each.open = false))")
@@ -97,7 +101,7 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
         page,
         {"Name of the study": "Moths", "Lowest dose": "128", "Highest dose": "1", "Unit": "µg"},
     )
-    page.get_by_label("90% of the response").check()
+    page.get_by_label("kills or affects 90%").check()
     click(page, "Start the study")
     expect(page.get_by_role("alert")).to_contain_text("is reversed")
     expect(page.get_by_label("Name of the study")).to_have_value("Moths")
@@ -195,7 +199,8 @@ def test_a_whole_study_without_a_terminal(page, served, tmp_path):
     fill(page, {"Reason": "wrong stock"})
     click(page, "Void the stage")
     assert study.data == BUDWORM
-    assert "wrong stock" in (report := download(page, "Download the report"))
+    report = download(page, "Download the report")
+    assert "wrong stock" in report
     page.set_content(report)
     check(page)
 
@@ -294,7 +299,7 @@ def test_pasted_cells_are_answered_with_no_click_and_kept_with_one(page, served)
         word in page.locator("main").inner_text() for word in ("α", "β", "Fieller", "criterion")
     )
     check(page)
-    check_first_screen(page, "#known .value", "#next table", "#curve svg")
+    check_first_screen(page, "#known .value", "#next table", "#plot-curve svg")
     assert download(page, "CSV of: The next stage").splitlines()[1].startswith("2.7,40,")
     assert "<svg" in download(page, "SVG of the curve")
     assert download(page, "PNG of the curve")[1:4] == "PNG"

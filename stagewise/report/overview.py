@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 from stagewise.causes import Cause, by_cause
-from stagewise.display import Section, Table, labelled
+from stagewise.display import Section, Table, labelled, plural
 from stagewise.errors import Notice
 from stagewise.fitting.account import Account
 from stagewise.fitting.estimate import Estimate
@@ -138,6 +138,20 @@ class Overview:
         left = min(math.inf if progress.needed is None else progress.needed, progress.remaining)
         has_goal = progress.goal.precision or progress.goal.budget
         return progress.subjects / (progress.subjects + left) if has_goal else None
+
+    @property
+    def what_is_left(self) -> str:
+        progress = self.state.progress
+        if progress.done:
+            return "The goal is reached" if progress.reached else "The budget is used up"
+        if progress.days and progress.day_size:
+            need = f"About {plural(progress.days, 'more day')} of {progress.day_size:,} to the goal"
+        elif progress.needed:
+            need = f"About {plural(progress.needed, 'more subject')} to the goal"
+        else:
+            need = "The goal is not yet in sight" * bool(progress.goal.precision)
+        left = f"{progress.remaining:,.0f} left in the budget" * bool(progress.goal.budget)
+        return "; ".join(filter(None, (need, left)))
 
     @cached_property
     def plots(self) -> dict[str, Callable[[], Plot]]:

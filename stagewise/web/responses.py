@@ -65,6 +65,7 @@ def in_page_words(message: str) -> str:
         return f"“{FIELD_LABELS[option[1]]}”" if option[1] in FIELD_LABELS else option[0]
 
     message = message.replace("use --variation estimate", "set --variation to “may differ”")
+    message = message.replace(" The profile interval may still be bounded.", "")
     message = re.sub(r"give --fix (\w+)=VALUE", r"put \1=… in --fix", message)
     return re.sub(r"--([a-z-]+)", label, _COMMAND_HINT.sub("", message).replace("`", ""))
 

@@ -66,7 +66,7 @@ def profile_limits(fit: Any, target: Target, drop: Array) -> Array:
 
 
 def _next_tested(data: Observations, dose: Array, side: Array) -> Array:
-    """A walk that stalls with both plateaus known is heading for a step, at the next dose tested."""
+    """A walk that stalls with both plateaus known is heading for a step at the next dose."""
     is_beyond = (data.n > 0) & (data.x > 0) & (side * data.x >= side * dose)
     nearest = side * np.where(is_beyond, side * data.x, np.inf).min(axis=0)
     return np.where(np.isfinite(nearest), nearest, np.nan)

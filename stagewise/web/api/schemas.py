@@ -50,7 +50,7 @@ def _one_of(*names: str) -> WithJsonSchema:
     return WithJsonSchema({"type": "string", "enum": list(names)})
 
 
-_PARAMETERS = (key for name in model_names() for key in Model(name).curve.parameter_names)
+_PARAMETERS = (key for name in model_names() for key in Model(name).curve.parameter_keys())
 _USUAL = "D", "A", "E", "ED10", "ED50", "ED90", "ratio:ED50", "fieller:ED90", "50% of control"
 _CRITERIA = [
     {"type": "string", "enum": list(dict.fromkeys([*_USUAL, "slope", *_PARAMETERS]))},
