@@ -85,3 +85,12 @@ def test_published_data_get_their_authors_curve(cli, file, name):
         cli(f"plan {SHARED}/data/{file}.csv --model auto --n 12 --json")["fit"]["model"]["name"]
         == name
     )
+
+
+def test_a_row_that_adds_up_every_column_is_no_group_and_replicates_have_any_order(cli, tmp_path):
+    strains = (ROOT / "examples" / "strains.csv").read_text()
+    (tmp_path / "a.csv").write_text(strains + "Total,2047.5,360,192\n")
+    assert cli("fit a.csv --model auto --json")["subjects"] == 360
+    wells = (ROOT / "examples" / "viability.csv").read_text()
+    (tmp_path / "b.csv").write_text(wells.replace("rep1,rep2,rep3", "rep3,rep1,rep2"))
+    assert cli("fit b.csv --model auto --json")["subjects"] == 24

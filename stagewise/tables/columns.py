@@ -188,9 +188,9 @@ def _replicates(
         ) and header.role in roles:
             runs[numbered[0]].append((numbered[1], header))
     return [
-        [header for _, header in run]
+        [header for _, header in sorted(run, key=lambda pair: pair[0])]
         for run in runs.values()
-        if len(run) > 1 and [number for number, _ in run] == list(range(1, len(run) + 1))
+        if len(run) > 1 and sorted(number for number, _ in run) == list(range(1, len(run) + 1))
     ]
 
 

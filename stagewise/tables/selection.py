@@ -116,7 +116,16 @@ def _subtotals(table: Table, columns: Columns) -> Array:
         if words and header.role != Role.NOTE:
             parts = Counter(d for d, text in zip(doses, texts, strict=True) if text not in words)
             found |= [text in words and parts[d] > 1 for d, text in zip(doses, texts, strict=True)]
+            found[-1] |= texts[-1] in words and _adds_up_the_doses(table, columns)
     return found
+
+
+def _adds_up_the_doses(table: Table, columns: Columns) -> bool:
+    """As when a spreadsheet's sum was dragged across every column of the last row."""
+    doses = table.numbers_if_any(columns.dose)
+    return (
+        doses is not None and doses.size > 2 and bool(np.isclose(np.nansum(doses[:-1]), doses[-1]))
+    )
 
 
 def _check_width(table: Table, columns: Columns) -> None:
