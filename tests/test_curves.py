@@ -384,3 +384,15 @@ def test_another_curve_takes_one_small_class():
         assert sw.plan(fit, 12, (0, 30), "tau").design.efficiency_bound > 0.999
     finally:
         del CURVES["decay"]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_comparison_is_printed_saved_and_plotted(cli, tmp_path, name):
+    truth, (low, high), _, target = CASES[name]
+    values = " ".join(f"--true-value {key}={value}" for key, value in truth.items())
+    study = f"--model {name} {values} --range {low} {high} --criterion {target} --stages 2x16"
+    policies = "--policy adaptive --policy fixed --policy oracle"
+    assert "needed to match" in cli(
+        f"simulate {study} {policies} --trials 8 --csv a.csv --plot a.svg"
+    )
+    assert set(truth) <= set((tmp_path / "a.csv").read_text().splitlines()[0].split(","))

@@ -217,7 +217,8 @@ def as_guess(values: Any, name: str, model: Model | None = None) -> Guess:
     size = len(model.curve.parameter_names) if model else 0
     if model is None or not isinstance(values, tuple | list | np.ndarray) or len(values) != size:
         pair = "a pair (α, β), " * (size == 2)
-        raise StagewiseError(f"The {name} must be {pair}a Guess or a Fit, not {values!r}.")
+        by_name = " Guess.of takes the parameters by name." * (size > 2)
+        raise StagewiseError(f"The {name} must be {pair}a Guess or a Fit, not {values!r}.{by_name}")
     return Guess(model, *values[:2], others=tuple(values[2:]))
 
 

@@ -57,7 +57,7 @@ class Comparison(Displayed):
     def sections(self) -> list[Section]:
         first = next(iter(self.results.values()))
         title = (
-            f"{plural(first.alpha.size, 'trial')} of each policy, on the same subjects, seed "
+            f"{plural(first.subjects.size, 'trial')} of each policy, on the same subjects, seed "
             f"{first.seed}"
         )
         table = self._by_interval() if first.world.variation else self._by_subjects()

@@ -100,11 +100,12 @@ class Simulation(Displayed):
 
     @property
     def alpha(self) -> Array:
-        return self.columns["alpha"]
+        """With more than two parameters, the first; `theta` has them all."""
+        return self.columns.get("alpha", self.theta[0])
 
     @property
     def beta(self) -> Array:
-        return self.columns["beta"]
+        return self.columns.get("beta", self.theta[:2][-1])
 
     @property
     def theta(self) -> Array:
