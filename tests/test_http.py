@@ -136,7 +136,7 @@ def test_users_text_stays_text_in_pages_plots_and_headers(client, db):
     places = "", "/settings", "/results", "/stages/1", "/stages/1/void", "/report.html"
     for place in (*places, "/plans/1/sheet", "/plans/1/proof"):
         text = client.get(f"/studies/{study.id}{place}").raise_for_status().text
-        assert ("<script>" in text, "<img src=x" in text, "{{7*7}}" in text) == (False, False, True)
+        assert ("<script>" in text, "<img" in text, "{{7*7}}" in text) == (False, False, True)
     headers = client.get(f"/studies/{study.id}/data.csv").headers
     assert re.fullmatch(r'attachment; filename="[a-z0-9-]+\.csv"', headers["content-disposition"])
     assert "default-src 'self'" in headers["content-security-policy"]

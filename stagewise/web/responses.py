@@ -66,6 +66,7 @@ def in_page_words(message: str) -> str:
 
     message = message.replace("use --variation estimate", "set --variation to “may differ”")
     message = message.replace(" The profile interval may still be bounded.", "")
+    message = message.replace("with --groups, or read them with --by", "in --groups")
     message = re.sub(r"give --fix (\w+)=VALUE", r"put \1=… in --fix", message)
     return re.sub(r"--([a-z-]+)", label, _COMMAND_HINT.sub("", message).replace("`", ""))
 
