@@ -9,18 +9,15 @@ from typing import Any
 import numpy as np
 
 from stagewise.arrays import Array, frozen, ignoring_float_errors
-from stagewise.data import Data, trend
+from stagewise.data import Data
 from stagewise.display import Displayed, Section, exact
 from stagewise.errors import Notice, StagewiseError
-from stagewise.fitting import diagnostics, no_estimate, one_partial, other_curves
+from stagewise.fitting import diagnostics, one_partial, other_curves, two_parameter
 from stagewise.fitting.account import Account
-from stagewise.fitting.background import Background
-from stagewise.fitting.dispersion import GoodnessOfFit, PureErrorTest, replicate_rows, vessel_rows
+from stagewise.fitting.dispersion import vessel_rows
 from stagewise.fitting.estimate import Estimate, background_estimate
-from stagewise.fitting.existence import Status
-from stagewise.fitting.glm import fit_glm
 from stagewise.fitting.intervals import Inference, checked_level
-from stagewise.fitting.nonlinear.batch import fitted
+from stagewise.fitting.nonlinear import batch
 from stagewise.fitting.nonlinear.words import unknown_plateau
 from stagewise.fitting.observations import Observations
 from stagewise.fitting.variation import words
@@ -28,7 +25,7 @@ from stagewise.fitting.variation.mixture import Mixture
 from stagewise.fitting.variation.posterior import allowing_for, check_suits
 from stagewise.fitting.variation.shifts import Shifts, stage_shifts
 from stagewise.models import MeanCurve, Model, Target
-from stagewise.models.binary import BinaryCurve, WithBackground
+from stagewise.models.binary import BinaryCurve
 from stagewise.options.study import Analysis
 from stagewise.options.variation import Variation
 
@@ -92,7 +89,7 @@ class Fit(Displayed):
     @property
     def fitted_model(self) -> Model:
         """The model with its background as a number, ready to plan or simulate with."""
-        return _oriented(self.model, self.data).with_background(self.background)
+        return two_parameter.oriented(self.model, self.data).with_background(self.background)
 
     @cached_property
     @ignoring_float_errors
@@ -335,11 +332,7 @@ class Fit(Displayed):
 
 @ignoring_float_errors
 def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
-    if not model.family.can_be_fitted:
-        raise StagewiseError(
-            "A model given by Ψ alone can design from a guess, but cannot be fitted. "
-            "Give its response probability P(c) as `probability`."
-        )
+    check_can_be_fitted(model)
     model = model.scaled_for(data.dose)
     data.check(model)
     if len(data.groups) > 1:
@@ -348,69 +341,28 @@ def fit_data(model: Model, data: Data, analysis: Analysis) -> Fit:
             "fit_groups, or read one group with --where."
         )
     check_suits(analysis.variation, model)
-    if isinstance(model.curve, MeanCurve):
-        return fit_curves(model, [data], analysis)[0]
-    pooled, controls = Observations.of(model, data), data.take(~model.is_informative(data.dose))
-    background, rate, oriented = None, model.background, _oriented(model, data)
-    if rate == "estimate":
-        assert isinstance(model.curve, BinaryCurve)
-        curve = WithBackground(model.curve, 0.0, oriented.sign < 0)
-        affected = float(curve.affected(controls.n, controls.response).sum())
-        background = Background(curve, controls.subjects, affected)
-        rate = background.estimate(pooled)
-    known = oriented.with_background(rate)
-    found = fit_glm(known.curve, pooled)
-    status, notices = Status(found.status[0]), tuple(diagnostics.control_notices(oriented, data))
-    if status != Status.OK:
-        gap = no_estimate.bracket(known, data) if status == Status.SEPARATED else None
-        reasons = no_estimate.explain(status, known, data)
-        found_out = status.label, (*reasons, *notices), rate, gap
-        return Fit(model, data, *found_out, variation=_as_given(analysis), analysis=analysis)
+    return fit_curves(model, [data], analysis)[0]
 
-    theta = found.theta
-    information = pooled.information(known.curve, theta)
-    rows = pooled if model.family.has_scale else replicate_rows(known, data)
-    goodness = GoodnessOfFit.of(known.curve, rows, theta)
-    if background and rate:
-        information = background.information(pooled, known.curve.position(theta, pooled.x), rate)
-        # The controls are one more group, and the background one more parameter.
-        goodness.pearson += (background.y - background.n * rate) ** 2 / (
-            background.n * rate * (1 - rate) or 1
+
+def check_can_be_fitted(model: Model) -> None:
+    if not model.family.can_be_fitted:
+        raise StagewiseError(
+            "A model given by Ψ alone can design from a guess, but cannot be fitted. "
+            "Give its response probability P(c) as `probability`."
         )
-        goodness.df -= not background.n
-    dispersion, df = goodness.dispersion(known.curve, analysis.heterogeneity)
-    inference = Inference(known, pooled, theta, information, dispersion, df, background)
-    factor = 1.0 if model.family.has_scale else float(dispersion[0])
-    test = PureErrorTest.of(pooled, goodness.pearson[0]) if model.family.has_scale else None
-    testable = goodness.grouped[0] and goodness.df[0] > 0
-    plain = Fit(
-        model,
-        data,
-        status.label,
-        (*diagnostics.fit_notices(model, data, inference, goodness), *notices),
-        background=rate,
-        alpha=float(theta[0, 0]),
-        beta=float(theta[1, 0]),
-        cov=frozen(inference.matrix[..., 0] / factor),
-        pearson=float(goodness.pearson[0]),
-        df=int(goodness.df[0]),
-        p_value=float(goodness.p_value[0]) if testable else test.p_value if test else None,
-        heterogeneity=factor,
-        inference=inference,
-        analysis=analysis,
-    )
-    return _allowing_for(plain, inference) if analysis.allows_for_variation else plain
 
 
 def fit_curves(model: Model, parts: Sequence[Data], analysis: Analysis) -> list[Fit]:
     """Of data that have been checked. A formula is fitted to them all at once."""
-    if not isinstance(model.curve, MeanCurve):
-        return [fit_data(model, part, analysis) for part in parts]
+    if isinstance(model.curve, MeanCurve):
+        found = batch.fitted(model, parts, analysis.heterogeneity)
+    else:
+        found = (two_parameter.fitted(model, part, analysis.heterogeneity) for part in parts)
     fits, given = [], _as_given(analysis)
-    for part, found in zip(parts, fitted(model, parts, analysis.heterogeneity), strict=True):
-        fit = Fit(model, part, **found, variation=given, analysis=analysis)
+    for part, fields in zip(parts, found, strict=True):
+        fit = Fit(model, part, **fields, variation=given, analysis=analysis)
         is_wanted = fit.inference and analysis.allows_for_variation
-        fits.append(_allowing_for(fit, found["inference"]) if is_wanted else fit)
+        fits.append(_allowing_for(fit, fields["inference"]) if is_wanted else fit)
     return fits
 
 
@@ -451,8 +403,3 @@ def with_mixture(plain: Fit, mixture: Mixture) -> Fit:
         inference=mixture,
         variation=variation,
     )
-
-
-def _oriented(model: Model, data: Data) -> Model:
-    """The model, with the direction that the data show if its background needs one."""
-    return model.sloping(trend(data.dose, data.n, data.response)) if model.background else model

@@ -12,7 +12,7 @@ from stagewise.display import Displayed, Section, listing, with_bar
 from stagewise.errors import NotFoundError, Notice, StagewiseError, one_of
 from stagewise.fitting.dispersion import vessel_rows
 from stagewise.fitting.estimate import Estimate
-from stagewise.fitting.fit import Fit, fit_curves, fit_data
+from stagewise.fitting.fit import Fit, check_can_be_fitted, fit_curves, fit_data
 from stagewise.fitting.groups.account import GroupAccount
 from stagewise.fitting.groups.common_exponent import sharing_an_exponent
 from stagewise.fitting.groups.common_slope import sharing_a_slope
@@ -255,6 +255,7 @@ def fit_grouped(
         raise StagewiseError(
             f'The reference "{reference}" is not a group. Choose from: {", ".join(parts)}.'
         )
+    check_can_be_fitted(model)
     model = model.scaled_for(data.dose)
     check_can_be_grouped(model, grouping, analysis)
     data.check(model)
