@@ -24,9 +24,10 @@ from stagewise.store.database import Database
 from stagewise.store.labels import Label, check_unused, relabel
 from stagewise.store.migrate import ensure_current
 from stagewise.store.receipts import keep_receipt, receipt
+from stagewise.store.rows import settings_row
 from stagewise.store.schema import Json, LabelRow, SettingsRow, StageRow, StudyRow
 from stagewise.store.settings import Settings, study_name
-from stagewise.store.study import Study, settings_row
+from stagewise.store.study import Study
 
 
 @dataclass(frozen=True)

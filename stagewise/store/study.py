@@ -5,14 +5,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
-import numpy as np
-from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from stagewise.data import Data
 from stagewise.design.criteria import Criterion
 from stagewise.display import Displayed, Section
-from stagewise.errors import ConflictError, Notice, StagewiseError, clean_text, whole_number
+from stagewise.errors import ConflictError, Notice, clean_text, whole_number
 from stagewise.fitting.fit import Fit
 from stagewise.fitting.groups.fits import GroupFits
 from stagewise.models import Guess, Model
@@ -25,30 +23,21 @@ from stagewise.planning.goal import Goal, Progress
 from stagewise.planning.plan import Plan
 from stagewise.planning.protocol import Protocol
 from stagewise.store import transfer
-from stagewise.store.damage import fingerprint, reading
+from stagewise.store.damage import fingerprint
 from stagewise.store.database import Database
 from stagewise.store.labels import check_not_archived, relabel
 from stagewise.store.receipts import keep_receipt, receipt
 from stagewise.store.repeats import stage_to_complete
+from stagewise.store.rows import StudyRows, settings_row
 from stagewise.store.schema import (
     Json,
-    PlanRow,
-    SettingsRow,
-    StageRow,
     StudyRow,
-    VersionRow,
-    timestamp,
 )
 from stagewise.store.settings import Settings, signature, study_name
 from stagewise.store.snapshot import Snapshot
 from stagewise.store.study_planning import next_plan
-from stagewise.tables.bench_sheet import sheet_code
 from stagewise.tables.reader import as_data, read_file
 from stagewise.tables.source import File, Source, opened
-from stagewise.tables.writing import csv_text
-from stagewise.version import __version__
-
-MOST_STAGES_AT_ONCE = 10_000
 
 
 class Changes(StudyKeywords, total=False):
@@ -139,7 +128,7 @@ class Study(Displayed):
     @property
     def settings(self) -> Settings:
         with self._database.session() as session:
-            return self._settings(session)
+            return StudyRows(session, self.id).settings()
 
     @property
     def data(self) -> Data:
@@ -186,23 +175,19 @@ class Study(Displayed):
         with self._writing() as session:
             if answer := receipt(session, self.id, key, request):
                 return Recorded(answer["stages"], data)
-            self._check(session, data)
-            is_plain = not (
-                data.source or data.unit or data.sheet or self._has_groups(session, data)
-            )
+            (rows := StudyRows(session, self.id)).check(data)
+            is_plain = not (data.source or data.unit or data.sheet or rows.has_groups(data))
             if state := None if is_plain else Snapshot.load(session, self.id):
                 state.check_groups(data)
             data = data.in_unit(state.unit) if state else data
             half = stage_to_complete(state, data) if state and data.source and not again else None
             if half:
-                self._replace(
-                    session, half, "amended", data, note or "The sheet was completed", who
-                )
+                rows.replace_stage(half, "amended", data, note or "The sheet was completed", who)
                 recorded = Recorded([half], data, completed=True)
             else:
                 answered = state.plan_for(data) if state else None
-                plan = answered.number if answered else self._current_plan(session)
-                recorded = Recorded(self._add_stages(session, data, plan, note, who), data)
+                plan = answered.number if answered else rows.current_plan()
+                recorded = Recorded(rows.add_stages(data, plan, note, who), data)
             keep_receipt(session, self.id, key, request, {"stages": list(recorded)})
         return recorded
 
@@ -216,16 +201,6 @@ class Study(Displayed):
             return data
         state = self.snapshot()
         return as_data(data, state.settings.model, state.expected_groups)
-
-    def _has_groups(self, session: Session, data: Data) -> bool:
-        """Without reading every stage: the latest that counts has groups if any does."""
-        latest = select(VersionRow.results).join(StageRow).where(StageRow.subjects > 0)
-        query = latest.where(StageRow.study_id == self.id).order_by(VersionRow.id.desc()).limit(1)
-        return bool(
-            data.groups
-            or self._settings(session).groups
-            or "group" in (session.scalar(query) or {})
-        )
 
     def recorded_with(self, key: str) -> list[int]:
         """The stages that `record` made when it was given this key."""
@@ -243,20 +218,6 @@ class Study(Displayed):
         """
         state = self.snapshot()
         return state.question(as_data(data, state.settings.model, state.expected_groups))
-
-    def _add_stages(
-        self, session: Session, data: Data, plan: int | None, note: str, who: str
-    ) -> list[int]:
-        parts, first = data.by_stage(), self._count(session, StageRow) + 1
-        for number, part in enumerate(parts, first):
-            stage = StageRow(
-                study_id=self.id,
-                number=number,
-                plan=plan if number == first else None,
-                subjects=part.subjects,
-            )
-            self._add_version(session, stage, _version("recorded", part, data, note, who))
-        return list(range(first, first + len(parts)))
 
     def amend(
         self,
@@ -308,7 +269,7 @@ class Study(Displayed):
             if data is None and record.voided:
                 raise ConflictError(f"Stage {stage} is void already. To restore it, amend it.")
             if data is not None:
-                self._check(session, data)
+                StudyRows(session, self.id).check(data)
                 state.check_groups(data, replacing=stage)
                 data = data.in_unit(state.unit)
                 if data == record.data and not record.voided:
@@ -317,14 +278,7 @@ class Study(Displayed):
                     )
             _check_unchanged(state, revision)
             action, kept = ("voided", record.data) if data is None else ("amended", data)
-            self._replace(session, stage, action, kept, reason, signature(who))
-
-    def _replace(
-        self, session: Session, stage: int, action: str, data: Data, reason: str, who: str
-    ) -> None:
-        row = session.scalars(select(StageRow).filter_by(study_id=self.id, number=stage)).one()
-        row.subjects = 0 if action == "voided" else data.subjects
-        self._add_version(session, row, _version(action, data, data, reason, who))
+            StudyRows(session, self.id).replace_stage(stage, action, kept, reason, signature(who))
 
     @documenting(StudyOptions, Details, WholeProtocol, Protocol)
     def set(
@@ -415,20 +369,13 @@ class Study(Displayed):
                     break
                 if attempts_left and session.get_one(StudyRow, self.id).revision != state.revision:
                     continue
-                plan = self._add_plan(session, plan, state.revision, signature(who))
+                plan = StudyRows(session, self.id).add_plan(plan, state.revision, signature(who))
                 keep_receipt(session, self.id, key, request, {"plan": plan.number})
                 if before_storing:
                     session.flush()
                     before_storing(plan)
                 return plan
         return self._planned_before(key, request) or plan
-
-    def _add_plan(self, session: Session, plan: Plan, revision: int, who: str) -> Plan:
-        number, at = self._count(session, PlanRow) + 1, timestamp()
-        plan = replace(plan, number=number, sheet=sheet_code(number, at, who))
-        signed = {"number": number, "revision": revision, "at": at, "who": who}
-        session.add(PlanRow(study_id=self.id, version=__version__, body=plan.to_dict(), **signed))
-        return plan
 
     def _planned_before(self, key: str | None, request: str) -> Plan | None:
         with self._database.session() as session:
@@ -442,49 +389,7 @@ class Study(Displayed):
 
     def to_csv(self) -> str:
         """The results that count, one row each, with their stage, source and latest note."""
-        state = self.snapshot()
-        columns = state.data.to_dict()
-        signed = {s.number: (s.data.source, s.versions[-1].reason) for s in state.counted_stages}
-        more = list(columns)[3:] or ["group"] * bool(state.groups)
-        rows = (
-            (number, *("" if cell is None else cell for cell in row), *signed[number])
-            for number, *row in zip(state.data.stage.tolist(), *columns.values(), strict=True)
-        )
-        return csv_text(["stage", "dose", "n", "responses", *more, "source", "note"], rows)
-
-    @reading("the settings")
-    def _settings(self, session: Session) -> Settings:
-        query = select(SettingsRow.body).filter_by(study_id=self.id).order_by(SettingsRow.id.desc())
-        return Settings.from_dict(session.scalars(query.limit(1)).one())
-
-    def _count(self, session: Session, table: type[StageRow] | type[PlanRow]) -> int:
-        return session.scalar(select(func.max(table.number)).where(table.study_id == self.id)) or 0
-
-    def _current_plan(self, session: Session) -> int | None:
-        latest = self._count(session, PlanRow)
-        revision = session.scalar(
-            select(PlanRow.revision).filter_by(study_id=self.id, number=latest)
-        )
-        return latest if revision == session.get_one(StudyRow, self.id).revision else None
-
-    def _check(self, session: Session, data: Data) -> None:
-        if not data.subjects:
-            raise StagewiseError(
-                "A stage needs at least one result. To leave a stage out, void it."
-            )
-        if (stages := np.unique(data.stage).size) > MOST_STAGES_AT_ONCE:
-            raise StagewiseError(
-                f"These rows have {stages:,} stages. Record at most {MOST_STAGES_AT_ONCE:,} at "
-                "once."
-            )
-        data.check(self._settings(session).model)
-
-    def _add_version(self, session: Session, stage: StageRow, version: VersionRow) -> None:
-        session.add(stage)
-        session.flush()
-        version.stage_id = stage.id
-        session.add(version)
-        session.get_one(StudyRow, self.id).revision += 1
+        return transfer.results_csv(self.snapshot())
 
 
 def _check_unchanged(state: Snapshot, revision: int | None) -> None:
@@ -492,22 +397,3 @@ def _check_unchanged(state: Snapshot, revision: int | None) -> None:
         raise ConflictError(
             "The study was changed by someone else meanwhile. Look at it again, then retry."
         )
-
-
-def settings_row(study_id: int, settings: Settings, reason: str, who: str | None) -> SettingsRow:
-    signed = {"reason": clean_text(reason, "The reason"), "at": timestamp(), "who": signature(who)}
-    return SettingsRow(study_id=study_id, body=settings.to_dict(), **signed)
-
-
-def _version(action: str, data: Data, origin: Data, reason: str, who: str) -> VersionRow:
-    marks = {name: clean_text(getattr(origin, name), name) for name in ("unit", "sheet", "file")}
-    return VersionRow(
-        action=action,
-        reason=reason,
-        source=clean_text(origin.source[:255], "The file's name"),
-        fingerprint=fingerprint(data),
-        unfilled=origin.unfilled,
-        results=data.to_dict() | {name: mark for name, mark in marks.items() if mark},
-        at=timestamp(),
-        who=who,
-    )

@@ -1,4 +1,4 @@
-"""A whole study as one JSON document, and back."""
+"""A whole study as one JSON document, and back; and its results as CSV."""
 
 import json
 from datetime import datetime
@@ -21,6 +21,7 @@ from stagewise.store.schema import (
     VersionRow,
 )
 from stagewise.store.snapshot import Snapshot
+from stagewise.tables.writing import csv_text
 
 FORMAT, VERSION = "stagewise-study", 1
 
@@ -71,6 +72,17 @@ def exported(session: Session, study_id: int) -> Json:
         "plans": [fields(row) for row in rows(PlanRow)],
         **({"labels": labels} if labels else {}),
     }
+
+
+def results_csv(state: Snapshot) -> str:
+    columns = state.data.to_dict()
+    signed = {s.number: (s.data.source, s.versions[-1].reason) for s in state.counted_stages}
+    more = list(columns)[3:] or ["group"] * bool(state.groups)
+    rows = (
+        (number, *("" if cell is None else cell for cell in row), *signed[number])
+        for number, *row in zip(state.data.stage.tolist(), *columns.values(), strict=True)
+    )
+    return csv_text(["stage", "dose", "n", "responses", *more, "source", "note"], rows)
 
 
 def check_format(document: Any) -> None:
