@@ -11,6 +11,7 @@ from stagewise.fitting.groups.fits import fit_any
 from stagewise.models import Guess, Model, Target
 from stagewise.options.groups import Grouping
 from stagewise.options.study import Analysis
+from stagewise.planning.groups.next_stage import NO_GUESS
 from stagewise.planning.next_stage import plan
 from stagewise.planning.plan import Plan
 from stagewise.tables.reader import read_file, read_file_or_design
@@ -55,9 +56,7 @@ def planned(
     doses = rules.get("levels") or dose_range or [end for own in ranges.values() for end in own]
     model = model.scaled_for(data.dose if data else doses)
     if (guess := guess_for(model)) and (grouping or (data and data.groups)):
-        raise StagewiseError(
-            "Groups are not planned from a guess. Give each its own range instead."
-        )
+        raise StagewiseError(NO_GUESS)
     fitted: Any = None
     if (data and not guess) or grouping:
         fitted = fit_any(model, data or Data(), Grouping(**grouping), Analysis(**analysis))

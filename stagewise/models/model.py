@@ -128,6 +128,10 @@ class Model(ModelOptions):
         return -1.0 if self.direction == "falling" else 1.0
 
     @property
+    def has_slope(self) -> bool:
+        return self.curve.takes_scale or "slope" in self.curve.parameter_names
+
+    @property
     def has_effective_doses(self) -> bool:
         if type(self.curve).effective_dose is Curve.effective_dose:
             return False

@@ -53,8 +53,8 @@ class Overview:
 
     @cached_property
     def _wanted(self) -> list[Target]:
-        is_one_s = self.state.settings.model.family.has_ceiling and not self.state.groups
-        return list(self.state.planner.criterion.targets) or [Target.ed(90)] * is_one_s
+        wants_ed90 = self.state.settings.model.family.has_ceiling and not self.state.groups
+        return list(self.state.planner.criterion.targets) or [Target.ed(90)] * wants_ed90
 
     @cached_property
     def _known(self) -> Section:

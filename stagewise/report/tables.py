@@ -11,8 +11,8 @@ from stagewise.arrays import ignoring_float_errors
 from stagewise.data import Data
 from stagewise.display import Table, exact, labelled, number, percent
 from stagewise.fitting.fit import Fit
-from stagewise.fitting.groups.fits import GroupFits, has_slope
-from stagewise.models import Target
+from stagewise.fitting.groups.account import slope_with_error
+from stagewise.fitting.groups.fits import GroupFits
 from stagewise.planning.plan import Plan
 from stagewise.store.records import rows_of
 from stagewise.store.snapshot import Snapshot
@@ -61,9 +61,8 @@ def _statistics(fit: Fit) -> dict[str, str]:
             row["control response"] = (
                 f"{total:g}/{controls.subjects:g} ({percent(total / controls.subjects, 1)})"
             )
-    if has_slope(fit.model):
-        slope = fit.inference and fit.judged(Target("slope"), "delta")
-        row["slope ± SE"] = f"{number(slope.value, 3)} ± {number(slope.error, 2)}" if slope else "–"
+    if fit.model.has_slope:
+        row["slope ± SE"] = slope_with_error(fit)
     row["residual sum of squares" if family.has_scale else "X²"] = number(
         math.nan if fit.pearson is None else fit.pearson
     )

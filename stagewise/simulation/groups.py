@@ -21,7 +21,7 @@ from stagewise.planning.groups.forecast import estimate_of, quantity_name, wides
 from stagewise.planning.groups.shares import apportioned
 from stagewise.planning.next_stage import plan
 from stagewise.planning.strategy import Planner
-from stagewise.simulation.one_by_one import CHUNK, drawn_stage
+from stagewise.simulation.one_by_one import drawn_stage, each_trial
 from stagewise.simulation.policies import Fixed
 from stagewise.simulation.result import Simulation, parameter_columns
 from stagewise.simulation.trials import Outcome
@@ -61,9 +61,7 @@ class GroupScenario:
 
     @ignoring_float_errors
     def run(self, number: int, trials: int, keep: int) -> Outcome:
-        done = [self._trial(number * CHUNK + trial) for trial in range(trials)]
-        columns = {name: np.array([row[name] for row, _ in done]) for name in done[0][0]}
-        return Outcome(columns, [stages for _, stages in done[:keep]])
+        return each_trial(self._trial, number, trials, keep)
 
     def _fits(self, stages: list[Data]) -> GroupFits:
         data = Data.of_stages([*self.start.by_stage(), *stages])

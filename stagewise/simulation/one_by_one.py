@@ -3,6 +3,7 @@
 The batched engine needs one curve for all trials, and an estimated background gives each its own.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +23,15 @@ from stagewise.simulation.trials import Outcome, Scenario, as_data
 from stagewise.simulation.truth import World, in_vessels
 
 CHUNK = 10
+
+
+def each_trial(
+    run: Callable[[int], tuple[dict[str, float], list[Data]]], chunk: int, trials: int, keep: int
+) -> Outcome:
+    """`run` takes a trial's number, and gives its figures and its stages."""
+    done = [run(chunk * CHUNK + trial) for trial in range(trials)]
+    columns = {name: np.array([row[name] for row, _ in done]) for name in done[0][0]}
+    return Outcome(columns, [stages for _, stages in done[:keep]])
 
 
 def drawn_stage(
@@ -46,9 +56,7 @@ class BackgroundScenario(Scenario):
 
     @ignoring_float_errors
     def run(self, number: int, trials: int, keep: int) -> Outcome:
-        done = [self._trial(number * CHUNK + trial) for trial in range(trials)]
-        columns = {name: np.array([row[name] for row, _ in done]) for name in done[0][0]}
-        return Outcome(columns, [stages for _, stages in done[:keep]])
+        return each_trial(self._trial, number, trials, keep)
 
     def _fit(self, stages: list[Data]) -> Fit:
         data = Data.of_stages([*self.start.by_stage(), *stages])

@@ -11,6 +11,7 @@ from stagewise.display import plural
 from stagewise.errors import Notice, StagewiseError
 from stagewise.models import Guess
 from stagewise.options.variation import Variation
+from stagewise.planning.groups.next_stage import NO_GUESS
 from stagewise.planning.next_stage import as_guess
 from stagewise.planning.next_stage import plan as plan_stage
 from stagewise.planning.plan import Plan
@@ -38,9 +39,7 @@ def next_plan(
     elif state.groups:
         dose_range = dict.fromkeys(state.groups, dose_range)
     if state.groups and guess is not None:
-        raise StagewiseError(
-            "Groups are not planned from a guess. Give each its own range instead."
-        )
+        raise StagewiseError(NO_GUESS)
     criterion = criterion or settings.criterion
     if n is None:
         planner = Planner.of(settings.planner.model, dose_range, criterion, protocol)

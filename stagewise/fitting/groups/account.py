@@ -32,6 +32,11 @@ def with_limits(estimate: Estimate | None) -> str:
     return f"{number(estimate.value)} ({estimate.limits()})"
 
 
+def slope_with_error(fit: Fit) -> str:
+    slope = fit.inference and fit.judged(Target("slope"), "delta")
+    return f"{number(slope.value, 3)} ± {number(slope.error, 2)}" if slope else "–"
+
+
 def by_group(notices: dict[str, Sequence[Notice]]) -> Iterator[Notice]:
     """Each notice once, led by the groups that it is about unless it is about them all."""
     owners = defaultdict(list)
@@ -54,10 +59,6 @@ class GroupAccount:
         self.targets = reported_targets(fits.model, wanted)
         self.doses = [each for each in self.targets if self.model.is_dose(each)]
         self.doses *= not fits.data.same_subjects
-
-    @property
-    def _has_slope(self) -> bool:
-        return self.model.curve.takes_scale or "slope" in self.model.curve.parameter_names
 
     @cached_property
     def _has_controls(self) -> bool:
@@ -83,7 +84,7 @@ class GroupAccount:
         found = {k: {t: self._estimate(fit, t) for t in self.targets} for k, fit in fits.items()}
         size = self.model.family.size_in_words(fits.data.n)
         slopes = f", {'a common slope' if fits.slope == 'common' else 'separate slopes'}"
-        summary = f"Model: {self.model}{slopes * self._has_slope}; {size} in "
+        summary = f"Model: {self.model}{slopes * self.model.has_slope}; {size} in "
         blocks: list[Any] = [
             f"{summary}{plural(len(fits), 'group')}.",
             self._table(fits, found, unit),
@@ -141,11 +142,8 @@ class GroupAccount:
             cells["controls"] = f"{fit.controls.response.sum():g}/{fit.controls.subjects:g}"
         if self.model.background == "estimate":
             cells["background"] = percent(fit.background, 1)
-        if self._has_slope:
-            slope = fit.inference and fit.judged(Target("slope"), "delta")
-            cells["slope ± SE"] = (
-                f"{number(slope.value, 3)} ± {number(slope.error, 2)}" if slope else "–"
-            )
+        if self.model.has_slope:
+            cells["slope ± SE"] = slope_with_error(fit)
         return cells
 
     def _scatter(self, fit: Fit) -> dict[str, str]:

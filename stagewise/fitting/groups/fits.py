@@ -144,7 +144,7 @@ class GroupFits(Displayed, Mapping[str, Fit]):
     @cached_property
     def parallel(self) -> Test | None:
         """The test of one slope. None without a slope, or two independent groups with fits."""
-        return self._test(same_level=False) if has_slope(self.model) else None
+        return self._test(same_level=False) if self.model.has_slope else None
 
     @cached_property
     def equal(self) -> Test | None:
@@ -224,15 +224,11 @@ SAME_SUBJECTS = Notice(
 )
 
 
-def has_slope(model: Model) -> bool:
-    return model.curve.takes_scale or "slope" in model.curve.parameter_names
-
-
 def check_can_be_grouped(model: Model, grouping: Grouping, analysis: Analysis) -> None:
     check_suits(analysis.variation, model)
     if isinstance(model.curve, LinearPredictorCurve):
         return
-    if grouping.slope == "common" and not has_slope(model):
+    if grouping.slope == "common" and not model.has_slope:
         raise StagewiseError(f"The {model.name} curve has no slope to share. Keep them separate.")
     if analysis.allows_for_variation:
         raise StagewiseError(

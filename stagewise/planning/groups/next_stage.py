@@ -22,6 +22,7 @@ from stagewise.planning.plan import Plan
 from stagewise.planning.protocol import MOST_SUBJECTS
 from stagewise.planning.strategy import Planner
 
+NO_GUESS = "Groups are not planned from a guess. Give each its own range instead."
 _MOST_NAMED = 6
 
 

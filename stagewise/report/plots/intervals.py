@@ -151,7 +151,8 @@ def _estimates_by_stage(state: Snapshot, target: Target, name: str) -> dict[floa
     stages, settings, found = state.counted_stages, state.settings, {}
     for index in np.unique(np.linspace(0, len(stages) - 1, min(len(stages), _MOST_REFITS)).round()):
         data = state.data.take(state.data.stage <= stages[int(index)].number)
-        if isinstance(fit := state.fit_of(data), GroupFits):
+        fit = state.fit if len(data) == len(state.data) else state.fit_of(data)
+        if isinstance(fit, GroupFits):
             estimate = goal_estimates(fit, settings.planner.criterion)[name]
         elif fit.inference:
             estimate = fit.judged(target)
