@@ -1,6 +1,8 @@
 """Curves with three and four parameters: fits, statuses, plans, files, groups and studies."""
 
 import io
+import os
+import shutil
 from dataclasses import replace
 
 import curves
@@ -396,3 +398,17 @@ def test_a_comparison_is_printed_saved_and_plotted(cli, tmp_path, name):
         f"simulate {study} {policies} --trials 8 --csv a.csv --plot a.svg"
     )
     assert set(truth) <= set((tmp_path / "a.csv").read_text().splitlines()[0].split(","))
+
+
+def test_a_schedule_records_a_plate_and_plans_the_next(tmp_path):
+    study = (store := sw.Store(tmp_path / "lab.db")).create("a", HILL, (0, 1e4), "IC50")
+    sw.Schedules(store).add("a", 12, every="1h", inbox=tmp_path / "in", outbox=tmp_path / "out")
+    os.utime(shutil.copy(VIABILITY, tmp_path / "in"), (0, 0))
+    assert sw.Scheduler(store).run_once()[0].outcome == "planned"
+    assert study.data == sw.read(VIABILITY, HILL)
+    assert len((tmp_path / "out" / "a-plan-1.csv").read_text().splitlines()) == 13
+
+
+def test_a_screen_shows_its_progress(capsys):
+    fits = sw.fit_groups(HILL, compounds(**{f"c{i}": 30 for i in range(501)}), progress=True)
+    assert (len(fits), "Fitting" in capsys.readouterr().err) == (501, True)

@@ -9,7 +9,7 @@ from subprocess import STDOUT
 import httpx
 import pytest
 from servers import PASSWORD, new_database, process, serving, wait_until
-from support import BUDWORM, BUDWORM_CSV, ROOT
+from support import BUDWORM, BUDWORM_CSV, ROOT, SEXES
 
 import stagewise as sw
 from stagewise.design.criteria import criterion_from
@@ -350,3 +350,20 @@ def test_the_openapi_document_lists_the_models_the_criteria_and_the_token(client
     assert all(call["security"] for path in document["paths"].values() for call in path.values())
     for reference in re.findall(r'"\$ref": "([^"]+)"', json.dumps(document)):
         assert reference.removeprefix("#/components/schemas/") in document["components"]["schemas"]
+
+
+def test_the_limit_on_rows_holds_inside_data_too(client):
+    rows = {"dose": [1] * 1_000_001, "response": [0]}
+    assert "too many rows" in client.post("/api/fit", json={"data": rows}).json()["detail"]
+
+
+def test_a_study_of_groups_is_kept_through_the_api(client):
+    study = STUDY | {"name": "sexes", "groups": ["M", "F"], "criterion": "ratio:ED50"}
+    client.post("/api/studies", json=study).raise_for_status()
+    fit = client.post("/api/studies/sexes/stages", json=SEXES.to_dict()).json()["fit"]
+    assert fit["ratios"]["F"]["50"]["value"] == pytest.approx(2.0924, rel=1e-3)
+    assert set(client.post("/api/studies/sexes/plans", json={"n": 60}).json()["groups"]) == {
+        "M",
+        "F",
+    }
+    assert client.get("/api/studies/sexes/sheet").text.startswith("group,dose")

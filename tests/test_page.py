@@ -451,3 +451,15 @@ def test_a_measured_study_is_started_renamed_archived_found_and_restored(page, s
     click(page, "Plates")
     click(page, "Restore the study")
     assert "Plates" in [each.name for each in served[0].studies()]
+
+
+def test_an_answer_is_reached_and_kept_by_keyboard_alone(page, served):
+    page.goto("/")
+    for name in ("An LD50", "Keep as a study"):
+        for _ in range(10):
+            page.keyboard.press("Tab")
+            if page.evaluate("document.activeElement.textContent") == name:
+                break
+        with page.expect_navigation():
+            page.keyboard.press("Enter")
+    assert served[0].open("moths").data == BUDWORM

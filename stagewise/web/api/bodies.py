@@ -69,8 +69,6 @@ def json_object(body: bytes) -> dict[str, Any]:
         raise StagewiseError(fault_in_words([{"type": "json_invalid"}])) from None
     if not isinstance(found, dict):
         raise StagewiseError("The body must be a JSON object. See /openapi.json.")
-    if any(isinstance(value, list) and len(value) > MOST_ROWS for value in found.values()):
-        raise too_large("The request", "it has too many rows")
     return found
 
 

@@ -19,6 +19,7 @@ from stagewise.options.protocol import ProtocolRules
 from stagewise.options.reading import ReadOptions
 from stagewise.options.sheet import SheetOptions
 from stagewise.options.study import Aim, GoalOptions, StudyOptions
+from stagewise.tables.raw_cells import MOST_ROWS, too_large
 
 
 class _Request(BaseModel):
@@ -158,6 +159,8 @@ class Rows(_Request):
     unit: str = Field("", description="The unit of these doses, if it is not the study's.")
 
     def data(self, **origin: Any) -> Data:
+        if len(self.dose) > MOST_ROWS:
+            raise too_large("The request", "it has too many rows")
         columns = self.model_dump(include={"group", "sd", "stage", "unit"})
         return Data(self.dose, self.n, self.response, **columns, **origin)
 
